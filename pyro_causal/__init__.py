@@ -1,0 +1,89 @@
+"""Decide where to intervene, what to look at first, and how much.
+
+Names load on first use, so that graph work and `--help` do not pay for importing torch.
+"""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from pyro_causal.errors import CausalError as CausalError
+    from pyro_causal.errors import CausalWarning as CausalWarning
+    from pyro_causal.estimate import Estimate as Estimate
+    from pyro_causal.graph.causal_graph import CausalGraph as CausalGraph
+    from pyro_causal.graph.intervention_sets import mis as mis
+    from pyro_causal.graph.intervention_sets import pomis as pomis
+    from pyro_causal.graph.policy_scopes import pomps as pomps
+    from pyro_causal.graph.scope import Scope as Scope
+    from pyro_causal.problem.domains import Categorical as Categorical
+    from pyro_causal.problem.domains import Integer as Integer
+    from pyro_causal.problem.domains import Real as Real
+    from pyro_causal.problem.problem import Problem as Problem
+    from pyro_causal.scm.compiler import compile_scope as compile_scope
+    from pyro_causal.scm.interventions import do as do
+    from pyro_causal.scm.model import SCM as SCM
+    from pyro_causal.study.recommendation import Recommendation as Recommendation
+    from pyro_causal.study.simulation import optimize as optimize
+    from pyro_causal.study.study import Study as Study
+    from pyro_causal.study.trial import Trial as Trial
+
+_HOMES = {
+    "CausalError": "errors",
+    "CausalWarning": "errors",
+    "Estimate": "estimate",
+    "CausalGraph": "graph.causal_graph",
+    "mis": "graph.intervention_sets",
+    "pomis": "graph.intervention_sets",
+    "pomps": "graph.policy_scopes",
+    "Scope": "graph.scope",
+    "Categorical": "problem.domains",
+    "Integer": "problem.domains",
+    "Real": "problem.domains",
+    "Problem": "problem.problem",
+    "compile_scope": "scm.compiler",
+    "do": "scm.interventions",
+    "SCM": "scm.model",
+    "Recommendation": "study.recommendation",
+    "optimize": "study.simulation",
+    "Study": "study.study",
+    "Trial": "study.trial",
+}
+_SUBPACKAGES = ("methods", "models")
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_SUBPACKAGES, "__version__"])
+
+
+class _CheckoutModels:
+    """Finds `pyro_causal.models` in a checkout, where it lies beside the package.
+
+    Python started in a checkout imports this copy even if a wheel is installed, and so
+    bypasses the `package_dir` entry that moves models/ into the package.
+    """
+
+    @staticmethod
+    def find_spec(name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if name != f"{__name__}.models":
+            return None
+        return PathFinder.find_spec(name, [str(Path(__file__).parents[1])])
+
+
+if not (Path(__file__).parent / "models").is_dir():
+    sys.meta_path.append(_CheckoutModels)

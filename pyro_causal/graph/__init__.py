@@ -1,0 +1,1 @@
+"""Causal graphs, and the scopes that are worth trying on them. Nothing here needs torch."""

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pyro_causal.problem.domains import Real as Real
     from pyro_causal.problem.problem import Problem as Problem
     from pyro_causal.scm.compiler import compile_scope as compile_scope
-    from pyro_causal.scm.interventions import do as do
+    from pyro_causal.scm.compiler import do as do
     from pyro_causal.scm.model import SCM as SCM
     from pyro_causal.study.recommendation import Recommendation as Recommendation
     from pyro_causal.study.simulation import optimize as optimize
@@ -46,7 +46,7 @@ _HOMES = {
     "Real": "problem.domains",
     "Problem": "problem.problem",
     "compile_scope": "scm.compiler",
-    "do": "scm.interventions",
+    "do": "scm.compiler",
     "SCM": "scm.model",
     "Recommendation": "study.recommendation",
     "optimize": "study.simulation",

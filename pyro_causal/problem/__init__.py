@@ -1,0 +1,1 @@
+"""Domains, problems and trial records: plain data."""

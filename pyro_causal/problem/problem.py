@@ -1,0 +1,113 @@
+"""What to optimise, and what may be changed and seen."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from pyro_causal.checks import as_names, require_known
+from pyro_causal.errors import CausalError
+from pyro_causal.graph.causal_graph import CausalGraph
+from pyro_causal.graph.roles import check_roles
+from pyro_causal.problem.domains import Domain
+
+if TYPE_CHECKING:
+    from pyro_causal.scm.model import SCM
+
+
+class Problem:
+    """Find the intervention on `system` that gives `target` its best mean.
+
+    Args:
+        system: An `SCM`, or only a `CausalGraph` when the system is the real world.
+        target: The variable to optimise.
+        actions: The domain of each variable that may be set.
+        direction: "maximize" or "minimize".
+        contexts: The variables that a policy may read. By default all but the target may be;
+            `[]` means constant interventions.
+        narrow: Actions whose domain leaves out values that they can take naturally. Leaving such
+            a variable alone may beat every setting, so more scopes are tried.
+
+    Each argument is also a read-only attribute, and `graph` is the system's graph.
+
+    Example:
+        >>> from pyro_causal import Real
+        >>> graph = CausalGraph([("Age", "Dose"), ("Age", "Pain"), ("Dose", "Pain")])
+        >>> Problem(graph, "Pain", {"Dose": Real(0, 10)}, "minimize").contexts
+        ('Age', 'Dose')
+    """
+
+    system: "SCM | CausalGraph"
+    graph: CausalGraph
+    target: str
+    direction: str
+    contexts: tuple[str, ...]
+    narrow: tuple[str, ...]
+    _actions: dict[str, Domain]
+
+    def __init__(
+        self,
+        system: "SCM | CausalGraph",
+        target: str,
+        actions: Mapping[str, Domain],
+        direction: str,
+        contexts: Iterable[str] | None = None,
+        narrow: Iterable[str] = (),
+    ) -> None:
+        _check_domains(actions)
+        require_known(direction, ("maximize", "minimize"), "direction")
+        contexts = None if contexts is None else as_names(contexts, "contexts")
+        graph = _graph_of(system, target, actions, contexts or ())
+        roles = check_roles(graph, target, actions, contexts, narrow)
+        vars(self).update(
+            system=system,
+            graph=graph,
+            target=target,
+            _actions=dict(actions),
+            direction=direction,
+            contexts=tuple(name for name in graph.nodes if name in roles.visible),
+            narrow=tuple(name for name in actions if name in roles.narrow),
+        )
+
+    @property
+    def actions(self) -> dict[str, Domain]:
+        return dict(self._actions)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Problem cannot be changed; make a new one with another {name}.")
+
+    def __repr__(self) -> str:
+        return f"Problem({self.direction} {self.target!r}, actions={self._actions})"
+
+
+def _check_domains(actions: object) -> None:
+    if not isinstance(actions, Mapping) or not actions:
+        raise CausalError(
+            "actions must map at least one variable to its domain, as in {'X': Real(0, 1)}; "
+            f"got {actions!r}."
+        )
+    for name, domain in actions.items():
+        if not isinstance(domain, Domain):
+            raise CausalError(
+                f"The domain of {name!r} is {domain!r}. Use Real(low, high), Integer(low, high) "
+                "or Categorical(choices)."
+            )
+
+
+def _graph_of(
+    system: "SCM | CausalGraph", target: str, actions: Iterable[str], contexts: Iterable[str]
+) -> CausalGraph:
+    if isinstance(system, CausalGraph):
+        return system
+    # Imported here, so that a problem on a graph alone does not load torch.
+    from pyro_causal.scm.model import SCM, require_observed, require_scalar
+
+    if not isinstance(system, SCM):
+        raise CausalError(
+            f"system must be an SCM or a CausalGraph, not {type(system).__name__}. Wrap a Pyro "
+            "function as SCM(model)."
+        )
+    require_scalar(system, target, "target")
+    for action in actions:
+        require_scalar(system, action, "action")
+    for context in contexts:
+        require_observed(system, context, "context")
+    return system.graph

@@ -1,0 +1,1 @@
+"""Structural causal models written as Pyro functions: their graphs, interventions and draws."""

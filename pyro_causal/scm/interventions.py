@@ -1,0 +1,107 @@
+"""The handler that replaces mechanisms by constants, distributions and policies."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+import torch
+from pyro.poutine.messenger import Messenger
+from torch.distributions import Distribution
+
+from pyro_causal.checks import require_known
+from pyro_causal.errors import CausalError
+from pyro_causal.scm.messages import (
+    Message,
+    is_deterministic,
+    is_echo,
+    is_pinned,
+    make_deterministic,
+    natural_value,
+    plate_shape,
+    variable_name,
+)
+from pyro_causal.scm.rules import Rule
+
+
+class Interventions(Messenger):
+    """Applies rules in one pass. Children and outer handlers both see the applied value."""
+
+    def __init__(self, rules: Mapping[str, Rule]) -> None:
+        super().__init__()
+        self.rules = rules
+        self.seen: dict[str, torch.Tensor] = {}
+
+    def __enter__(self) -> Self:
+        self.seen = {}
+        return super().__enter__()
+
+    def __exit__(self, error_type: Any, error: Any, traceback: Any) -> None:
+        super().__exit__(error_type, error, traceback)
+        if error_type is None:
+            for action in self.rules:
+                require_known(action, self.seen, "variable")
+
+    def _pyro_sample(self, msg: Message) -> None:
+        rule = self.rules.get(msg["name"])
+        if rule is None or is_echo(msg):
+            return
+        if is_pinned(msg):
+            raise CausalError(
+                f"{rule.action!r} is already set by a pyro.do inside the model, which nothing "
+                "outside can override. Remove it there, or use pyro_causal.do in its place."
+            )
+        for context in rule.contexts:
+            if context not in self.seen:
+                raise CausalError(
+                    f"The policy for {rule.action!r} reads {context!r}, which has not been sampled "
+                    "yet. Check the name; if it is sampled later, use do(SCM(model), ...)."
+                )
+        _apply(msg, rule.decide(self.seen), may_grow=bool(rule.contexts))
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        self.seen[variable_name(msg)] = msg["value"]
+
+
+def _apply(msg: Message, setting: torch.Tensor | Distribution, may_grow: bool) -> None:
+    """Rewrite the site. It `may_grow` by dimensions that enumeration gave to its contexts."""
+    # The natural draw gives the shape and type that children expect. It also uses up the same
+    # random numbers as an untouched run, so that runs with one seed share their noise.
+    natural = natural_value(msg)
+    plates = plate_shape()
+    if is_deterministic(msg):
+        event_dim = max(0, natural.dim() - len(plates))
+    else:
+        event_dim = getattr(msg["fn"], "event_dim", 0)
+    may_grow = may_grow or bool(plates)
+    if isinstance(setting, torch.Tensor):
+        if natural.dim() == 0 and setting.shape == (1,):
+            setting = setting[0]
+        shape = _joint_shape(msg["name"], setting.shape, natural.shape, may_grow)
+        make_deterministic(msg, _typed_like(setting, natural).expand(shape).clone(), event_dim)
+        return
+    given = setting.batch_shape + setting.event_shape
+    shape = _joint_shape(msg["name"], given, natural.shape, may_grow)
+    own_event_dim = len(setting.event_shape)
+    spread: Any = setting.expand(shape[: len(shape) - own_event_dim])
+    msg["fn"] = spread.to_event(max(0, event_dim - own_event_dim))
+    msg.update(value=None, is_observed=False, args=(), kwargs={}, infer={})
+
+
+def _joint_shape(name: str, given: torch.Size, site: torch.Size, may_grow: bool) -> torch.Size:
+    with suppress(ValueError):
+        shape = torch.Size(np.broadcast_shapes(given, site))
+        if may_grow or shape == site:
+            return shape
+    raise CausalError(
+        f"{name!r} has the shape {tuple(site)}, but is set to something of shape {tuple(given)}. "
+        "Give it one value of its own shape."
+    )
+
+
+def _typed_like(value: torch.Tensor, natural: torch.Tensor) -> torch.Tensor:
+    """`value` in the site's own dtype, unless that would round it."""
+    cast = value.to(natural.dtype)
+    if natural.is_floating_point() or torch.equal(cast.to(value.dtype), value):
+        return cast
+    return value.to(torch.get_default_dtype()) if value.is_floating_point() else value

@@ -1,0 +1,58 @@
+"""Running a user's model without touching the caller's global state."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+from pyro.params.param_store import StateDict
+
+
+class Sandbox:
+    """Hides runs from outer handlers, and restores random generators and the parameter store.
+
+    The model sees the caller's parameters. Those that it creates itself are kept here, so
+    that a randomly initialised parameter has one value in all runs.
+    """
+
+    def __init__(self) -> None:
+        self._created: StateDict = {"params": {}, "constraints": {}}
+
+    @contextmanager
+    def __call__(self, seed: int | None) -> Iterator[None]:
+        with _seeded(seed), self._own_parameters(), poutine.block(), torch.no_grad():
+            yield
+
+    @contextmanager
+    def _own_parameters(self) -> Iterator[None]:
+        store = pyro.get_param_store()
+        callers = store.get_state()
+        merged: StateDict = {
+            "params": self._created["params"] | callers["params"],
+            "constraints": self._created["constraints"] | callers["constraints"],
+        }
+        with store.scope(merged):
+            yield
+            used = store.get_state()
+        for name in used["params"].keys() - callers["params"].keys():
+            self._created["params"][name] = used["params"][name]
+            self._created["constraints"][name] = used["constraints"][name]
+
+
+@contextmanager
+def _seeded(seed: int | None) -> Iterator[None]:
+    # Models that wrap other simulators draw from NumPy's or Python's generator too.
+    saved = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    for_torch, for_numpy, for_python = np.random.SeedSequence(seed).generate_state(3).tolist()
+    torch.default_generator.manual_seed(for_torch)
+    np.random.seed(for_numpy)
+    random.seed(for_python)
+    try:
+        yield
+    finally:
+        torch.set_rng_state(saved[0])
+        np.random.set_state(saved[1])
+        random.setstate(saved[2])

@@ -1,0 +1,81 @@
+"""Reading and rewriting the messages that Pyro's handlers pass along."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger, block_messengers
+from pyro.poutine.runtime import get_plates
+from pyro.poutine.util import site_is_subsample
+
+# Pyro's own type for messages leaves out the keys that its handlers add.
+Message: TypeAlias = Any
+Values: TypeAlias = Mapping[str, torch.Tensor]
+
+
+def is_variable(msg: Message) -> bool:
+    """Whether the site is a variable, rather than a plate's indices or a factor."""
+    return not site_is_subsample(msg) and not msg["infer"].get("is_auxiliary")
+
+
+def is_deterministic(msg: Message) -> bool:
+    return bool(msg["infer"].get("_deterministic"))
+
+
+def is_pinned(msg: Message) -> bool:
+    """Whether a `pyro.do` inside the model has set the site, out of reach of outer handlers."""
+    return bool(msg["infer"].get("_pinned"))
+
+
+def is_echo(msg: Message) -> bool:
+    """Whether this is the copy that a `pyro.do` around the model sends through every handler."""
+    return "_intervener_id" in msg and not is_pinned(msg)
+
+
+def variable_name(msg: Message) -> str:
+    """The site's name, without the mark that `pyro.do` adds to the applied value."""
+    return str(msg["name"]).removesuffix("__CF")
+
+
+def make_deterministic(msg: Message, value: torch.Tensor, event_dim: int) -> None:
+    """Turn the site into what `pyro.deterministic` would have sent."""
+    msg["fn"] = dist.Delta(value, event_dim=event_dim).mask(False)
+    msg.update(value=value, is_observed=True, args=(), kwargs={}, infer={"_deterministic": True})
+
+
+def plate_shape() -> torch.Size:
+    """The batch shape of all the plates that are open, outer ones included."""
+    sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim and frame.size > 0}
+    return torch.Size(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
+
+
+def natural_value(msg: Message) -> torch.Tensor:
+    """What the site would take untouched, drawn without the knowledge of outer handlers."""
+    if msg["value"] is not None:
+        return torch.as_tensor(msg["value"])
+    fn = msg["fn"]
+    if isinstance(fn, torch.distributions.Distribution) and (plates := plate_shape()):
+        fn = fn.expand(torch.Size(np.broadcast_shapes(fn.batch_shape, plates)))
+    return torch.as_tensor(fn(*msg["args"], **msg["kwargs"]))
+
+
+class AppliedValues(Messenger):
+    """Shows outer handlers the value that a `pyro.do` inside the model applied.
+
+    `pyro.do` sends the natural draw outward, and gives the applied value to children alone.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last_passed: str | None = None
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if "_intervener_id" not in msg:
+            self._last_passed = msg["name"]
+        elif msg["name"] != self._last_passed:
+            with block_messengers(lambda m: str(id(m)) == msg["_intervener_id"]) as found:
+                value = torch.as_tensor(vars(found[0])["data"][msg["name"]])
+            make_deterministic(msg, value, value.dim())
+            msg["infer"]["_pinned"] = True

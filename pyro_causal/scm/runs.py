@@ -1,0 +1,108 @@
+"""One run of a model, and what each of its variables did."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+from pyro.poutine.messenger import Messenger
+
+from pyro_causal.checks import listing
+from pyro_causal.errors import CausalError
+from pyro_causal.scm.fingerprint import Fingerprint, fingerprint
+from pyro_causal.scm.messages import Message, Values, is_deterministic, is_variable
+
+Model = Callable[[], object]
+
+
+class Run(Messenger):
+    """Records the variables of one run. Those in `forced` take the given values."""
+
+    def __init__(self, forced: Values | None = None) -> None:
+        super().__init__()
+        self.forced = forced or {}
+        self.messages: dict[str, Message] = {}
+        self.values: dict[str, torch.Tensor] = {}
+        self.scores_evidence = False
+
+    def of(self, model: Model) -> "Run":
+        try:
+            with self:
+                model()
+        except CausalError:
+            raise
+        except Exception as error:
+            last = next(reversed(self.values), None)
+            where = "before its first site" if last is None else f"after the site {last!r}"
+            raise CausalError(
+                f"The model raised {type(error).__name__} {where}: {error}\nIt must run with no "
+                "arguments, and accept every value that an intervention gives it."
+            ) from error
+        return self
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if msg["is_observed"] and not is_deterministic(msg):
+            self.scores_evidence = True
+        if not is_variable(msg):
+            return
+        name = msg["name"]
+        if name in self.messages:
+            raise CausalError(f"The model has two sites named {name!r}; give each its own name.")
+        self.messages[name] = msg.copy()
+        if name in self.forced:
+            # A copy, since the model may change it in place.
+            msg["value"] = self.forced[name].clone()
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if is_variable(msg):
+            self.values[msg["name"]] = torch.as_tensor(msg["value"]).clone()
+
+
+class FingerprintedRun(Run):
+    """A run that also notes each variable's mechanism."""
+
+    def __init__(self, forced: Values | None = None) -> None:
+        super().__init__(forced)
+        self.fingerprints: dict[str, Fingerprint] = {}
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if is_variable(msg):
+            self.fingerprints[msg["name"]] = [
+                part.clone() if isinstance(part, torch.Tensor) else part
+                for part in fingerprint(msg)
+            ]
+        super()._pyro_sample(msg)
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The shape of each variable in one draw, in the order of sampling."""
+
+    shapes: Mapping[str, torch.Size]
+    plate_depth: int
+
+    @classmethod
+    def of(cls, run: Run) -> "Sites":
+        frames = [frame for msg in run.messages.values() for frame in msg["cond_indep_stack"]]
+        depth = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+        return cls({name: value.shape for name, value in run.values.items()}, depth)
+
+    def check_names(self, run: Run) -> None:
+        if changed := self.shapes.keys() ^ run.values.keys():
+            raise changing_sites(listing(sorted(changed)))
+
+    def check(self, run: Run) -> None:
+        self.check_names(run)
+        for name, shape in self.shapes.items():
+            if run.values[name].shape != shape:
+                raise CausalError(
+                    f"The shape of the site {name!r} changes between runs, from {tuple(shape)} to "
+                    f"{tuple(run.values[name].shape)}. The model, and any policy for the site, "
+                    "must give it one fixed shape."
+                )
+
+
+def changing_sites(names: str) -> CausalError:
+    return CausalError(
+        f"The model's sites change between runs: only some runs have {names}. Sample every site "
+        "in every run, and let branches choose between their values."
+    )

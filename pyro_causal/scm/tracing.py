@@ -1,0 +1,170 @@
+"""Finding which sites of a model depend on which.
+
+Provenance gives the edges that pass through torch. A lost edge would make pruning unsound, so
+two experiments look for those that pass through plain Python: take the other side of each
+branch; and hold a site's known parents fixed, vary everything else, and see whether it moves.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyro
+import torch
+
+from pyro_causal.checks import listing
+from pyro_causal.errors import CausalError, warn
+from pyro_causal.graph.diagram import NOTHING, Names
+from pyro_causal.scm.fingerprint import same
+from pyro_causal.scm.messages import Values
+from pyro_causal.scm.provenance import TracedRun
+from pyro_causal.scm.runs import FingerprintedRun, Model, Run, Sites
+
+_TRACED_RUNS = 4
+_REPEATS = 8
+_MOST_FLIPS = 50
+_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 200
+# Rounds are cut down for large models, to visit about this many sites in all.
+_SITE_VISITS = 60_000
+
+
+def trace_parents(
+    model: Model, sites: Sites, natural: Sequence[FingerprintedRun]
+) -> tuple[dict[str, Names], Names]:
+    """The parents of every site, and the site, if any, that draws noise of its own."""
+    with pyro.validation_enabled(False), warnings.catch_warnings():
+        # The odd values that are tried make NumPy and the like complain.
+        warnings.simplefilter("ignore")
+        tracer = _Tracer(model, sites, natural)
+        tracer.follow_provenance()
+        tracer.probe()
+    if unexplained := tracer.escaped.difference(*tracer.parents.values()) - {[*sites.shapes][-1]}:
+        warn(
+            f"The model reads {listing(sorted(unexplained))} outside torch, but no effect of that "
+            "was found. If there is one in rare cases, pass the true graph as SCM(..., graph=...)."
+        )
+    return tracer.parents, tracer.unruly
+
+
+class _Tracer:
+    def __init__(self, model: Model, sites: Sites, natural: Sequence[FingerprintedRun]) -> None:
+        self.model, self.sites, self.natural = model, sites, natural
+        self.parents = dict.fromkeys(sites.shapes, NOTHING)
+        self.escaped = NOTHING
+        self.unruly = self._unruly_sites()
+        self.rng = np.random.default_rng(0)
+
+    def follow_provenance(self) -> None:
+        for natural in self.natural[:_TRACED_RUNS]:
+            run = TracedRun(natural.values).of(self.model)
+            self.sites.check(run)
+            self._absorb(run)
+            for index, deciders in enumerate(run.provenance.branches[:_MOST_FLIPS]):
+                flipped = TracedRun(natural.values, flipped_branch=index)
+                if self._completes(flipped):
+                    self._absorb(flipped)
+                    for name in self._moved(run, flipped):
+                        self.parents[name] |= deciders
+
+    def probe(self) -> None:
+        visits_a_round = len(self.parents) * (1 + len(set(self.parents.values())))
+        affordable = min(_MOST_ROUNDS, _SITE_VISITS // visits_a_round) if self.escaped else 0
+        for _ in range(_FEWEST_ROUNDS + affordable):
+            base, other = FingerprintedRun(self._odd_values()), self._odd_values()
+            if not self._completes(base):
+                continue
+            pending = list(dict.fromkeys(self.parents.values()))
+            while pending:
+                known = pending.pop()
+                varied = FingerprintedRun({**other, **{name: base.values[name] for name in known}})
+                if not self._completes(varied):
+                    continue
+                for name in self._moved(base, varied):
+                    if self.parents[name] == known and (cause := self._blame(name, base, varied)):
+                        self.parents[name] |= {cause}
+                        pending.append(self.parents[name])
+
+    def _unruly_sites(self) -> Names:
+        unruly = frozenset(
+            name
+            for run in self.natural[:_REPEATS]
+            for name, again in FingerprintedRun(run.values).of(self.model).fingerprints.items()
+            if not same(again, run.fingerprints.get(name, again))
+        )
+        if len(unruly) > 1:
+            raise CausalError(
+                f"The sites {listing(sorted(unruly))} use randomness from outside pyro.sample, "
+                "which may hide a common cause. Draw that noise with pyro.sample and list it as "
+                "hidden, or pass the true graph as SCM(..., graph=...)."
+            )
+        return unruly
+
+    def _absorb(self, run: TracedRun) -> None:
+        self.escaped |= run.provenance.escaped
+        for name, parents in run.parents.items():
+            # A site that moves by itself cannot be probed, so every lost value counts as a parent.
+            self.parents[name] |= parents
+            if name in self.unruly:
+                self.parents[name] |= run.escaped_before[name]
+
+    def _completes(self, run: Run) -> bool:
+        """Make the run. A model may rightly reject values that it would never produce."""
+        try:
+            self.sites.check(run.of(self.model))
+        except CausalError:
+            return False
+        return True
+
+    def _moved(self, first: FingerprintedRun, second: FingerprintedRun) -> list[str]:
+        return [
+            name
+            for name, mechanism in first.fingerprints.items()
+            if name not in self.unruly and not same(mechanism, second.fingerprints[name])
+        ]
+
+    def _blame(self, name: str, base: FingerprintedRun, varied: FingerprintedRun) -> str | None:
+        """Bisect between the two runs for one site that moves `name` by itself."""
+        earlier = [*base.values][: [*base.values].index(name)]
+        suspects = [site for site in earlier if site not in self.parents[name]]
+        still, moving = 0, len(suspects)
+        while moving - still > 1:
+            middle = (still + moving) // 2
+            run = FingerprintedRun(base.values | {s: varied.values[s] for s in suspects[:middle]})
+            if not self._completes(run):
+                return None
+            if same(run.fingerprints[name], base.fingerprints[name]):
+                still = middle
+            else:
+                moving = middle
+        return suspects[moving - 1] if suspects else None
+
+    def _odd_values(self) -> Values:
+        """A value for each site: natural, or of a kind that only an intervention would set."""
+        odd_share = self.rng.choice([0.0, 0.15, 0.5, 1.0])
+        values = {}
+        for name in self.parents:
+            value = self.natural[self.rng.integers(len(self.natural))].values[name]
+            values[name] = _displaced(value, self.rng) if self.rng.random() < odd_share else value
+        return values
+
+
+def _displaced(value: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
+    if value.dtype == torch.bool:
+        return ~value
+    kind = rng.integers(4)
+    if kind == 0:
+        return torch.full_like(value, int(rng.integers(3)))
+    if kind == 1 or not value.is_floating_point():
+        return value + int(rng.integers(-3, 4))
+    size = float(10 ** rng.uniform(-1.5, 2.5))
+    return value * size if kind == 2 else value + size * float(rng.choice([-1, 1]))
+
+
+def with_edges(parents: Mapping[str, Names], edges: Sequence[tuple[str, str]]) -> dict[str, Names]:
+    """`parents` and those of `edges` that point forward in the order of sampling."""
+    position = {name: index for index, name in enumerate(parents)}
+    joined = dict(parents)
+    for cause, effect in edges:
+        if position[cause] < position[effect]:
+            joined[effect] |= {cause}
+    return joined

@@ -1,0 +1,1 @@
+"""Gaussian processes on `pyro.contrib.gp`, acquisition functions, and their maximiser."""

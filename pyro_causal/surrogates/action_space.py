@@ -1,0 +1,78 @@
+"""Actions as points of the unit cube, and as inputs of a kernel."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
+from pyro_causal.problem.values import Value
+
+
+class ActionSpace:
+    """One coordinate in [0, 1] for each action. Discrete domains cut it into equal cells."""
+
+    def __init__(self, domains: Mapping[str, Domain]) -> None:
+        self.domains = dict(domains)
+        self.size = len(domains)
+        # The least step along each axis that changes the value.
+        self.cell_widths = np.array(
+            [0 if isinstance(d, Real) else 1 / _cells(d) for d in domains.values()]
+        )
+
+    def values(self, point: np.ndarray) -> dict[str, Value]:
+        pairs = zip(self.domains.items(), point.tolist(), strict=True)
+        return {name: _value(domain, unit) for (name, domain), unit in pairs}
+
+    def points(self, rows: Sequence[Mapping[str, Value]]) -> np.ndarray:
+        """The coordinates, (rows, actions), of applied values. These may lie outside the cube."""
+        units = [[_unit(d, row[name]) for name, d in self.domains.items()] for row in rows]
+        return np.array(units, dtype=float).reshape(len(rows), self.size)
+
+    def snap(self, points: np.ndarray) -> np.ndarray:
+        """The nearest points, (..., actions), that stand for values of the domains."""
+        points = points.clip(0, 1)
+        for axis, domain in enumerate(self.domains.values()):
+            if not isinstance(domain, Real):
+                cells = _cells(domain)
+                points[..., axis] = (
+                    np.minimum(points[..., axis] * cells // 1, cells - 1) + 0.5
+                ) / cells
+        return points
+
+    def features(self, points: np.ndarray) -> np.ndarray:
+        """Kernel inputs: the coordinate itself, or an indicator of each category."""
+        columns = []
+        for axis, domain in enumerate(self.domains.values()):
+            column = points[..., axis, None]
+            if isinstance(domain, Categorical):
+                column = column * _cells(domain) // 1 == np.arange(_cells(domain))
+            columns.append(column)
+        return np.concatenate(columns, axis=-1, dtype=float)
+
+
+def _cells(domain: Integer | Categorical) -> int:
+    return len(domain.choices) if isinstance(domain, Categorical) else domain.high - domain.low + 1
+
+
+def _value(domain: Domain, unit: float) -> Value:
+    if not isinstance(domain, Real):
+        cell = min(int(unit * _cells(domain)), _cells(domain) - 1)
+        return domain.choices[cell] if isinstance(domain, Categorical) else domain.low + cell
+    if unit in (0, 1):
+        return domain.high if unit else domain.low
+    if domain.log:
+        value = math.exp((1 - unit) * math.log(domain.low) + unit * math.log(domain.high))
+    else:
+        value = domain.low + unit * (domain.high - domain.low)
+    return min(max(value, domain.low), domain.high)
+
+
+def _unit(domain: Domain, value: Any) -> float:
+    if isinstance(domain, Categorical):
+        return (domain.choices.index(value) + 0.5) / _cells(domain)
+    if isinstance(domain, Integer):
+        return float((value - domain.low + 0.5) / _cells(domain))
+    scale = math.log if domain.log else float
+    return (scale(value) - scale(domain.low)) / (scale(domain.high) - scale(domain.low))

@@ -1,0 +1,137 @@
+"""A `pyro.contrib.gp` kernel as a function of NumPy arrays.
+
+Any kernel works, through its own `forward` and autograd. A search calls it a dozen times a trial
+on small arrays, where Pyro's overhead outweighs the sums, so the usual ones have closed forms.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from pyro.contrib import gp
+from scipy.spatial.distance import cdist
+from torch.nn.utils import vector_to_parameters
+
+# Maps the slope of a loss in the covariance matrix to its slope in the parameters.
+Pullback = Callable[[np.ndarray], np.ndarray]
+# The correlation at squared scaled distances and, on request, how fast it falls with them.
+_Profile = tuple[np.ndarray, np.ndarray | float]
+
+
+class Covariance:
+    """`names` and `initial` describe the kernel's free parameters, unconstrained and flattened."""
+
+    def __init__(self, make_kernel: Callable[[], gp.kernels.Kernel]) -> None:
+        self._make_kernel, self.kernel = make_kernel, make_kernel().double()
+        self.kernel.set_mode("guide")
+        free = {name: part for name, part in self.kernel.named_parameters() if part.requires_grad}
+        self._parameters = list(free.values())
+        self.names = [
+            name.rpartition(".")[2].removesuffix("_unconstrained")
+            for name, part in free.items()
+            for _ in range(part.numel())
+        ]
+        self.initial = np.array([v for part in self._parameters for v in part.flatten().tolist()])
+        self._loaded = self.initial
+
+    def to_pyro(self) -> gp.kernels.Kernel:
+        """A new kernel with the parameters last loaded. Pyro lets no model adopt a used one."""
+        twin = Covariance(self._make_kernel)
+        twin.load(self._loaded)
+        return twin.kernel
+
+    def load(self, parameters: np.ndarray) -> None:
+        self._loaded = parameters.copy()
+        vector_to_parameters(torch.tensor(parameters), self._parameters)
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.array(
+            self.kernel.forward(torch.tensor(first), torch.tensor(second)).detach().numpy()
+        )
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self.kernel.forward(torch.tensor(points), diag=True).detach().numpy())
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        with torch.enable_grad():
+            matrix = self.kernel.forward(torch.tensor(points))
+
+        def pullback(slope: np.ndarray) -> np.ndarray:
+            if not self._parameters:
+                return np.empty(0)
+            parts = torch.autograd.grad(
+                matrix, self._parameters, torch.from_numpy(slope), materialize_grads=True
+            )
+            return torch.cat([part.flatten() for part in parts]).numpy()
+
+        return matrix.detach().numpy().copy(), pullback
+
+
+class _ClosedForm(Covariance):
+    """A stationary kernel with a variance and a length scale for each input."""
+
+    def __init__(self, make_kernel: Callable[[], gp.kernels.Kernel]) -> None:
+        super().__init__(make_kernel)
+        self._profile = _PROFILES[type(self.kernel)]
+        self.load(self.initial)
+
+    def load(self, parameters: np.ndarray) -> None:
+        self._loaded = parameters.copy()
+        self._variance, self._lengthscales = np.exp(parameters[0]), np.exp(parameters[1:])
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.asarray(self._variance * self._profile(self._squares(first, second), False)[0])
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        return np.full(len(points), self._variance)
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        shape, steepness = self._profile(self._squares(points, points), True)
+        variance, scaled = self._variance, points / self._lengthscales
+
+        def pullback(slope: np.ndarray) -> np.ndarray:
+            pull = slope * steepness
+            spread = pull.sum(1) @ scaled**2 - (scaled * (pull @ scaled)).sum(0)
+            return np.asarray(variance * np.append(np.vdot(slope, shape), 4 * spread))
+
+        return variance * shape, pullback
+
+    def _squares(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            cdist(first / self._lengthscales, second / self._lengthscales, "sqeuclidean")
+        )
+
+
+def _rbf(squares: np.ndarray, with_steepness: bool) -> _Profile:
+    shape = np.exp(-0.5 * squares)
+    return shape, 0.5 * shape if with_steepness else 0.0
+
+
+def _matern52(squares: np.ndarray, with_steepness: bool) -> _Profile:
+    root = np.sqrt(5 * squares)
+    decay = np.exp(-root)
+    return (1 + root + 5 / 3 * squares) * decay, 5 / 6 * (
+        1 + root
+    ) * decay if with_steepness else 0.0
+
+
+_PROFILES: dict[type, Callable[[np.ndarray, bool], _Profile]] = {
+    gp.kernels.RBF: _rbf,
+    gp.kernels.Matern52: _matern52,
+}
+
+
+def covariance_of(make_kernel: Callable[[], gp.kernels.Kernel], input_dim: int) -> Covariance:
+    general = Covariance(make_kernel)
+    kernel = general.kernel
+    has_closed_form = (
+        type(kernel) in _PROFILES
+        and general.names == ["variance", *["lengthscale"] * input_dim]
+        and list(kernel.active_dims) == list(range(input_dim))
+        # A constraint other than positivity would give the parameters another meaning.
+        and np.allclose(
+            np.exp(general.initial),
+            [kernel.variance.item(), *kernel.lengthscale.flatten().tolist()],
+        )
+    )
+    return _ClosedForm(make_kernel) if has_closed_form else general

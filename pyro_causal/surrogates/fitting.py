@@ -1,0 +1,93 @@
+"""Choosing a kernel's hyperparameters and the noise level by maximum a posteriori."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.optimize import minimize
+
+from pyro_causal.errors import CausalError
+from pyro_causal.surrogates.covariance import Covariance
+from pyro_causal.surrogates.regression import LEVEL_VARIANCE, Regression
+
+# A kernel's parameters have normal priors on the log scale, centred on the values that it was
+# made with. The targets have unit variance.
+_WIDTHS = {"lengthscale": 1.0, "variance": 1.25}
+_OTHER_WIDTH = 0.75
+# The noise variance has a gamma prior. It leans towards noise, so that a few lucky trials are not
+# taken for a peak, yet a handful of consistent ones overrules it.
+_NOISE_SHAPE, _NOISE_RATE = 0.75, 2.0
+_FIRST_NOISE = 0.05
+_NOISE_BOUNDS = math.log(1e-6), math.log(10.0)
+_REACH = 5.0
+_MOST_POINTS = 400
+# With few points the posterior has several modes, so a warm start is not trusted alone.
+_MOST_POINTS_TO_RESTART = 100
+_STOPPING = {"maxiter": 40, "maxfun": 60, "ftol": 1e-4, "gtol": 0.02}
+_FAILED = 1e10
+
+
+def fit(
+    X: np.ndarray, y: np.ndarray, covariance: Covariance, warm_start: np.ndarray | None
+) -> tuple[Regression, np.ndarray]:
+    """Tune `covariance` in place. Returns the regression, and a warm start for the next fit.
+
+    However the search ends, the best point that it visited is used, or else its start.
+    """
+    spaced = np.linspace(0, len(X) - 1, min(len(X), _MOST_POINTS)).round().astype(int)
+    loss = Loss(X[spaced], y[spaced], covariance)
+    starts = [loss.start]
+    if warm_start is not None and warm_start.shape == loss.start.shape:
+        starts = [warm_start, *starts] if len(X) <= _MOST_POINTS_TO_RESTART else [warm_start]
+    for start in starts:
+        minimize(loss, start, jac=True, method="L-BFGS-B", bounds=loss.bounds, options=_STOPPING)
+    covariance.load(loss.best[:-1])
+    for inflation in 10.0 ** np.arange(12):
+        # More noise makes any finite covariance matrix positive definite.
+        with suppress(np.linalg.LinAlgError, ValueError):
+            return Regression(X, y, covariance, math.exp(loss.best[-1]) * inflation), loss.best
+    raise CausalError("The kernel gives no valid covariance matrix; check it for NaN.")
+
+
+class Loss:
+    """The negative log posterior, and its gradient, of the kernel's parameters and log noise."""
+
+    def __init__(self, X: np.ndarray, y: np.ndarray, covariance: Covariance) -> None:
+        self.X, self.y, self.covariance = X, y, covariance
+        self.widths = np.array([_WIDTHS.get(name, _OTHER_WIDTH) for name in covariance.names])
+        reach = covariance.initial[:, None] + np.outer(self.widths, [-_REACH, _REACH])
+        self.bounds = np.vstack([reach, _NOISE_BOUNDS])
+        self.start = np.append(covariance.initial, math.log(_FIRST_NOISE))
+        self.best, self._lowest = self.start, math.inf
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        self.covariance.load(point[:-1])
+        noise = math.exp(point[-1])
+        matrix, pullback = self.covariance.with_pullback(self.X)
+        matrix += LEVEL_VARIANCE
+        matrix[np.diag_indices_from(matrix)] += noise
+        factor, failed = dpotrf(matrix.T, lower=1, overwrite_a=1)
+        if failed or not np.isfinite(factor.diagonal()).all():
+            return _FAILED, np.zeros_like(point)
+        half_log_determinant = np.log(factor.diagonal()).sum()
+        lower = dpotri(factor, lower=1, overwrite_c=1)[0]
+        precision = lower + lower.T
+        np.fill_diagonal(precision, lower.diagonal())
+        weights = precision @ self.y
+        slope = 0.5 * (precision - np.outer(weights, weights))
+        penalty, penalty_slope = self.penalty(point)
+        value = float(0.5 * self.y @ weights + half_log_determinant + penalty)
+        gradient = np.append(pullback(slope), noise * slope.trace()) + penalty_slope
+        if not math.isfinite(value) or not np.isfinite(gradient).all():
+            return _FAILED, np.zeros_like(point)
+        if value < self._lowest:
+            self.best, self._lowest = point.copy(), value
+        return value, gradient
+
+    def penalty(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The negative log prior, up to a constant, and its gradient."""
+        distance = (point[:-1] - self.covariance.initial) / self.widths
+        scaled_noise = _NOISE_RATE * math.exp(point[-1])
+        value = 0.5 * distance @ distance + scaled_noise - _NOISE_SHAPE * point[-1]
+        return float(value), np.append(distance / self.widths, scaled_noise - _NOISE_SHAPE)

@@ -1,0 +1,44 @@
+"""The default kernel, and input warping for any kernel."""
+
+import math
+from typing import Protocol, cast
+
+import torch
+from pyro.contrib import gp
+from pyro.nn import PyroParam
+from torch import Tensor
+from torch.distributions import constraints
+
+_EDGE = 1e-9
+
+
+class KernelFactory(Protocol):
+    """Makes a new kernel, such as `pyro.contrib.gp.kernels.RBF`, for inputs in about [0, 1]."""
+
+    def __call__(self, input_dim: int, /) -> gp.kernels.Kernel: ...
+
+
+def default_kernel(input_dim: int) -> gp.kernels.Kernel:
+    # Distances in the unit cube grow as the root of its dimension, so the length scale does too.
+    lengthscale = torch.full((input_dim,), 0.3 * math.sqrt(input_dim), dtype=torch.float64)
+    return gp.kernels.Matern52(input_dim, lengthscale=lengthscale)
+
+
+class KumaraswamyWarping(gp.kernels.Transforming):
+    """Applies a learned monotone map, 1 - (1 - x^a)^b, to each input within (0, 1).
+
+    This lets one stationary kernel fit a function that varies faster in some places.
+    """
+
+    def __init__(self, kern: gp.kernels.Kernel) -> None:
+        super().__init__(kern)
+        self.a = PyroParam(torch.ones(kern.input_dim, dtype=torch.float64), constraints.positive)
+        self.b = PyroParam(torch.ones(kern.input_dim, dtype=torch.float64), constraints.positive)
+
+    def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
+        return self.kern(self._warp(X), None if Z is None else self._warp(Z), diag=diag)
+
+    def _warp(self, inputs: Tensor) -> Tensor:
+        a, b = cast(Tensor, self.a), cast(Tensor, self.b)
+        power = inputs.clamp(_EDGE, 1 - _EDGE).pow(a).clamp(max=1 - _EDGE)
+        return torch.where((inputs > 0) & (inputs < 1), 1 - (1 - power).pow(b), inputs)

@@ -1,0 +1,83 @@
+"""Gaussian process regression that is cheap to query and to extend."""
+
+import numpy as np
+import torch
+from pyro.contrib import gp
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dtrtrs
+
+from pyro_causal.surrogates.covariance import Covariance
+
+# The prior variance of an unknown constant mean. Without it the mean would be that of the
+# trials, which crowd round the optimum, and everything unexplored would look as good.
+LEVEL_VARIANCE = 4.0
+
+
+class Regression:
+    """The posterior of the model that `to_pyro` returns, with its Cholesky factor kept.
+
+    Pyro's model factorises at every call; this extends the factor by a row for each new point.
+    Inputs have the shape (n, features) and targets (n,).
+    """
+
+    def __init__(self, X: np.ndarray, y: np.ndarray, covariance: Covariance, noise: float) -> None:
+        self.X, self.y, self.noise = X, y, noise
+        self._covariance = covariance
+        self._solve_for(cholesky(self._between(X, X) + noise * np.eye(len(X)), lower=True))
+
+    def to_pyro(self) -> gp.models.GPRegression:
+        kernel = gp.kernels.Sum(self._covariance.to_pyro(), LEVEL_VARIANCE)
+        X, y = torch.tensor(self.X), torch.tensor(self.y)
+        return gp.models.GPRegression(X, y, kernel, X.new_tensor(self.noise), jitter=0.0)
+
+    def extend(self, x: np.ndarray, y: float) -> tuple[float, float]:
+        """Add one point, (1, features). Returns the mean and deviation that were expected there."""
+        cross = self._between(x, self.X)
+        row = self._whiten(cross)[:, 0]
+        mean, variance = float(cross[0] @ self._weights), max(0.0, self._prior(x)[0] - row @ row)
+        factor = np.zeros((len(row) + 1, len(row) + 1), order="F")
+        factor[:-1, :-1], factor[-1, :-1] = self._factor, row
+        factor[-1, -1] = np.sqrt(variance + self.noise)
+        self.X, self.y = np.concatenate([self.X, x]), np.append(self.y, y)
+        self._solve_for(factor)
+        return mean, float(np.sqrt(variance))
+
+    def mean(self, points: np.ndarray) -> np.ndarray:
+        level = LEVEL_VARIANCE * self._weights.sum()
+        return np.asarray(self._covariance.between(points, self.X) @ self._weights + level)
+
+    def predict(self, points: np.ndarray, pending: np.ndarray | None = None) -> np.ndarray:
+        """The mean and standard deviation of the noiseless function, (points, 2).
+
+        The deviation is what will remain once the `pending` inputs have been observed too.
+        """
+        cross = self._between(points, self.X)
+        whitened = self._whiten(cross)
+        variance = self._prior(points) - np.einsum("ij,ij->j", whitened, whitened)
+        if pending is not None:
+            awaited = self._whiten(self._between(pending, self.X))
+            among = self._between(pending, pending) - awaited.T @ awaited
+            shared = self._between(pending, points) - awaited.T @ whitened
+            gain = np.linalg.solve(among + self.noise * np.eye(len(pending)), shared)
+            variance -= (shared * gain).sum(0)
+        return np.column_stack([cross @ self._weights, np.sqrt(np.maximum(variance, 1e-18))])
+
+    def variance_of_sum(self, points: np.ndarray, weights: np.ndarray) -> float:
+        """The variance of a weighted sum of the function's values."""
+        whitened = self._whiten(weights[None] @ self._between(points, self.X))
+        prior = weights @ self._between(points, points) @ weights
+        return max(0.0, float(prior - np.square(whitened).sum()))
+
+    def _between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self._covariance.between(first, second) + LEVEL_VARIANCE
+
+    def _prior(self, points: np.ndarray) -> np.ndarray:
+        return self._covariance.diagonal(points) + LEVEL_VARIANCE
+
+    def _solve_for(self, factor: np.ndarray) -> None:
+        self._factor = np.asfortranarray(factor)
+        self._weights = dtrtrs(self._factor, self._whiten(self.y[None]), lower=1, trans=1)[0][:, 0]
+
+    def _whiten(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of covariances with the data, (m, n), as whitened columns, (n, m)."""
+        return np.asarray(dtrtrs(self._factor, rows.T, lower=1)[0])

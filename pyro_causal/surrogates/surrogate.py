@@ -1,0 +1,123 @@
+"""The settings of a surrogate, and the fitted model of one stage's rewards."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from pyro.contrib import gp
+
+from pyro_causal.errors import CausalError
+from pyro_causal.graph.scope import Stage
+from pyro_causal.problem.domains import Domain
+from pyro_causal.problem.values import Value
+from pyro_causal.surrogates.action_space import ActionSpace
+from pyro_causal.surrogates.context_space import ContextSpace, Rows
+from pyro_causal.surrogates.covariance import covariance_of
+from pyro_causal.surrogates.fitting import fit
+from pyro_causal.surrogates.kernels import KernelFactory, KumaraswamyWarping, default_kernel
+from pyro_causal.surrogates.target_scale import TargetScale
+
+_KERNEL_ENTRIES_AT_ONCE = 2**14
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surrogate:
+    """Settings of the Gaussian process that models each scope's rewards.
+
+    Args:
+        kernel: Makes a `pyro.contrib.gp` kernel for a number of inputs, which lie in about
+            [0, 1]. The values that it starts with are the centres of their priors.
+        warp_inputs: Learn a monotone map of each input, as HEBO does.
+        power_transform: Search on a Yeo-Johnson transform of the rewards, as HEBO does. A
+            recommendation never uses it, since the best transformed mean is not the best mean.
+    """
+
+    kernel: KernelFactory = default_kernel
+    warp_inputs: bool = False
+    power_transform: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.kernel, gp.kernels.Kernel) or not callable(self.kernel):
+            raise CausalError(
+                "kernel must make a new kernel for each scope from its number of inputs. Pass a "
+                f"class such as pyro.contrib.gp.kernels.RBF, or a function; got {self.kernel!r}."
+            )
+
+
+class RewardModel:
+    """A Gaussian process from what a stage knows, and its actions, to the reward.
+
+    Contexts are encoded rows, (m, features). Points are in the stage's action space,
+    (m, k, actions). Predictions, (m, k), are on the standardised scale of `scale`.
+    """
+
+    def __init__(
+        self,
+        settings: Surrogate,
+        stage: Stage,
+        domains: Mapping[str, Domain],
+        rows: Rows,
+        rewards: np.ndarray,
+        pooled_spread: float,
+        previous: "RewardModel | None" = None,
+    ) -> None:
+        self.actions = ActionSpace({name: domains[name] for name in stage.actions})
+        self.contexts = ContextSpace(stage.inputs, domains, rows)
+        self.scale = TargetScale(rewards, pooled_spread, settings.power_transform)
+        self.points = self.actions.points(rows)
+        inputs = self.inputs_of(rows)
+        self.regression, tuning = fit(
+            inputs,
+            self.scale.encode(rewards),
+            covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1]),
+            None if previous is None else previous._tuning,
+        )
+        self._tuning: np.ndarray = tuning
+
+    def extend(self, row: Mapping[str, Value], reward: float) -> tuple[float, float]:
+        """Add a trial without refitting. Returns the mean and deviation that were expected."""
+        self.points = np.concatenate([self.points, self.actions.points([row])])
+        return self.regression.extend(
+            self.inputs_of([row]), float(self.scale.encode(np.array(reward)))
+        )
+
+    def inputs_of(self, rows: Rows) -> np.ndarray:
+        return self.inputs(self.contexts.features(rows), self.actions.points(rows)[:, None])
+
+    def inputs(self, contexts: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Kernel inputs, (m * k, features)."""
+        actions = self.actions.features(points)
+        repeated = contexts.repeat(points.shape[1], axis=0)
+        return np.concatenate([repeated, actions.reshape(len(repeated), -1)], axis=1)
+
+    def mean(self, contexts: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self._in_parts(self.regression.mean, contexts, points)
+
+    def predict(
+        self, contexts: np.ndarray, points: np.ndarray, pending: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The mean and the standard deviation, (m, k, 2)."""
+        return self._in_parts(lambda part: self.regression.predict(part, pending), contexts, points)
+
+    def _in_parts(
+        self, query: Callable[[np.ndarray], np.ndarray], contexts: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
+        # Parts that fit the processor's cache are faster, and bound the memory.
+        inputs, size = (
+            self.inputs(contexts, points),
+            max(64, _KERNEL_ENTRIES_AT_ONCE // len(self.points)),
+        )
+        results = np.concatenate([query(inputs[i : i + size]) for i in range(0, len(inputs), size)])
+        return results.reshape(*points.shape[:2], *results.shape[1:])
+
+
+def _new_kernel(settings: Surrogate, input_dim: int) -> gp.kernels.Kernel:
+    with torch.random.fork_rng(devices=[]):
+        # A kernel may start from random values; they must be the same every time.
+        torch.default_generator.manual_seed(0)
+        kernel = settings.kernel(input_dim)
+    if not isinstance(kernel, gp.kernels.Kernel):
+        raise CausalError(f"The kernel factory returned {kernel!r}, not a pyro.contrib.gp kernel.")
+    return KumaraswamyWarping(kernel) if settings.warp_inputs else kernel

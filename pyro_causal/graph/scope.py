@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pyro_causal.checks import as_names
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import find_cycle
-from pyro_causal.graph.diagram import Adjacency, Diagram, Names
+from pyro_causal.graph.diagram import Adjacency, Diagram, Names, step
 
 
 class Scope(Mapping[str, Names]):
@@ -89,6 +89,11 @@ def stages_of(scope: Adjacency, diagram: Diagram) -> tuple[Stage, ...]:
         )
         for seen in ordered
     )
+
+
+def contexts_of(scope: Adjacency) -> Names:
+    """Every variable that some action of `scope` reads."""
+    return step(scope, scope)
 
 
 def require_acyclic(parents: Adjacency, scope: Adjacency) -> None:

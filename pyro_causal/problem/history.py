@@ -1,10 +1,10 @@
-"""What is kept of a trial."""
+"""What is kept of a study's trials."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from pyro_causal.graph.scope import Scope
+from pyro_causal.graph.scope import Scope, Stage
 from pyro_causal.problem.values import Value
 
 State = Literal["pending", "complete", "failed"]
@@ -18,3 +18,37 @@ class Record:
     scope: Scope
     state: State = "pending"
     values: Mapping[str, Value] = field(default_factory=dict)
+
+    def has(self, stage: Stage) -> bool:
+        """Whether the stage has acted."""
+        return all(name in self.values for name in stage.inputs + stage.actions)
+
+
+class History:
+    """The trials by number, and the complete ones in the order in which they were told."""
+
+    def __init__(self) -> None:
+        self.records: list[Record] = []
+        self.completed: list[Record] = []
+        self._by_scope: dict[Scope, list[int]] = {}
+        self._unfinished: dict[int, Record] = {}
+
+    def start(self, scope: Scope) -> Record:
+        record = Record(len(self.records), scope)
+        self.records.append(record)
+        self._by_scope.setdefault(scope, []).append(record.number)
+        self._unfinished[record.number] = record
+        return record
+
+    def update(self, record: Record) -> None:
+        """Replace a pending trial's record."""
+        self.records[record.number] = self._unfinished[record.number] = record
+        if record.state == "complete":
+            self.completed.append(self._unfinished.pop(record.number))
+
+    def numbers_in(self, scope: Scope) -> Sequence[int]:
+        return self._by_scope.get(scope, ())
+
+    def unfinished(self) -> Sequence[Record]:
+        """The pending and the failed trials."""
+        return list(self._unfinished.values())

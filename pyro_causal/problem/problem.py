@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 from pyro_causal.checks import as_names, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph
+from pyro_causal.graph.policy_scopes import pomps
 from pyro_causal.graph.roles import check_roles
+from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.domains import Domain
 
 if TYPE_CHECKING:
@@ -76,6 +78,10 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.direction} {self.target!r}, actions={self._actions})"
+
+
+def possibly_optimal(problem: Problem) -> list[Scope]:
+    return pomps(problem.graph, problem.target, problem.actions, problem.contexts, problem.narrow)
 
 
 def _check_domains(actions: object) -> None:

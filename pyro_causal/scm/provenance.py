@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import pyro
 import torch
@@ -83,7 +83,7 @@ class TracedRun(FingerprintedRun):
         self.parents: dict[str, Names] = {}
         self.escaped_before: dict[str, Names] = {}
 
-    def of(self, model: Model) -> "TracedRun":
+    def of(self, model: Model) -> Self:
         with pyro.validation_enabled(False), self.provenance:
             super().of(model)
         return self

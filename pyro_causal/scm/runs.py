@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from pyro.poutine.messenger import Messenger
@@ -24,7 +25,7 @@ class Run(Messenger):
         self.values: dict[str, torch.Tensor] = {}
         self.scores_evidence = False
 
-    def of(self, model: Model) -> "Run":
+    def of(self, model: Model) -> Self:
         try:
             with self:
                 model()

@@ -143,7 +143,7 @@ class _Tracer:
         odd_share = self.rng.choice([0.0, 0.15, 0.5, 1.0])
         values = {}
         for name in self.parents:
-            value = self.natural[self.rng.integers(len(self.natural))].values[name]
+            value = self.natural[int(self.rng.integers(len(self.natural)))].values[name]
             values[name] = _displaced(value, self.rng) if self.rng.random() < odd_share else value
         return values
 

@@ -178,7 +178,7 @@ def test_the_handler_passes_arguments_and_rejects_unknown_names():
         return pyro.sample("Dose", dist.Normal(0.0, 1.0)) + shift
 
     assert pc.do(model, {"Dose": 1})(2) == pc.do({"Dose": 1})(model)(shift=2) == 3
-    with pytest.raises(pc.CausalError, match="'dose'. Did you mean 'Dose'"):
+    with pytest.raises(pc.CausalError, match=r"'dose'\. Did you mean 'Dose'"):
         pc.do(model, {"dose": 1})(2)
     with pytest.raises(pc.CausalError, match="reads 'C', which has not been sampled yet"):
         pc.do(late_context, {"X": lambda C: C})()

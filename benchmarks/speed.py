@@ -1,0 +1,91 @@
+"""CPU time of a trial beside a BoTorch step, peak memory, and the time to list scopes."""
+
+import resource
+import subprocess
+import sys
+import time
+
+import torch
+from botorch.acquisition import UpperConfidenceBound
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from threadpoolctl import threadpool_limits
+
+import pyro_causal as pc
+from pyro_causal.models import cosine, many_variables
+
+# Wide enough to hold a refit of the hyperparameters, so that its cost is counted.
+WINDOW = 250, 350
+SEEDS = range(3)
+
+
+def cpu_time(function, *arguments, **options):
+    start = time.process_time()
+    result = function(*arguments, **options)
+    return time.process_time() - start, result
+
+
+def our_trial(seed):
+    """The time of a trial in the window, its simulation included, and the trials before 300."""
+    (early, _), (late, study) = (
+        cpu_time(pc.optimize, cosine.problem, trials, progress=False, seed=seed)
+        for trials in WINDOW
+    )
+    return (late - early) / (WINDOW[1] - WINDOW[0]), study.to_dataframe()[:300]
+
+
+def botorch_step(trials, context):
+    X, y = (torch.tensor(trials[names].to_numpy()) for names in (["C", "X2"], ["Y"]))
+    model = SingleTaskGP(X, y, input_transform=Normalize(2))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    bounds = torch.tensor([[-2.0, -2.0], [2.0, 2.0]], dtype=torch.float64)
+    acquisition = UpperConfidenceBound(model, beta=4.0)
+    optimize_acqf(acquisition, bounds, 1, 10, 256, fixed_features={0: context})
+
+
+def compare_with_botorch():
+    botorch_step(our_trial(0)[1][:30], 0.0)
+    ours, theirs = [], []
+    for seed in SEEDS:
+        seconds, trials = our_trial(seed)
+        ours.append(seconds)
+        theirs += [cpu_time(botorch_step, trials, context)[0] for context in (-0.6, 0.1, 0.7)]
+    trial, step = sum(ours) / len(ours), sum(theirs) / len(theirs)
+    print(f"Near trial 300 of cosine: {1e3 * trial:.1f} ms, BoTorch {1e3 * step:.0f} ms")
+    print(f"Ratio: 1/{step / trial:.0f}")
+
+
+def peak_memory():
+    command = [
+        sys.executable,
+        "-m",
+        "pyro_causal",
+        "run",
+        "cosine",
+        "--trials",
+        "700",
+        "--seed",
+        "0",
+    ]
+    subprocess.run(command, check=True, capture_output=True)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
+    print(f"Peak memory of a 700-trial run: {peak / 1e6:.0f} MB")
+
+
+def scopes_of_the_large_graph():
+    tracing, graph = cpu_time(lambda: pc.SCM(many_variables.model, ["U1", "U2"]).graph)
+    listing, scopes = cpu_time(pc.pomps, graph, "Y", many_variables.actions)
+    print(f"{len(graph.nodes)} variables: traced in {1e3 * tracing:.0f} ms")
+    print(f"{len(scopes)} scopes: listed in {1e3 * listing:.1f} ms")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    peak_memory()
+    with threadpool_limits(1):
+        scopes_of_the_large_graph()
+        compare_with_botorch()

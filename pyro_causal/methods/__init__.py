@@ -1,0 +1,24 @@
+"""The built-in methods, their parts, and the protocols for writing your own."""
+
+from pyro_causal.methods.bandits import UCB1, Arm, Bandit, Hindsight, MovingAverage
+from pyro_causal.methods.baselines import BO, CoBO
+from pyro_causal.methods.coca import CoCa
+from pyro_causal.methods.method import Method
+from pyro_causal.surrogates.acquisition import Acquisition, Ensemble, UpperBound
+from pyro_causal.surrogates.surrogate import Surrogate
+
+__all__ = [
+    "BO",
+    "UCB1",
+    "Acquisition",
+    "Arm",
+    "Bandit",
+    "CoBO",
+    "CoCa",
+    "Ensemble",
+    "Hindsight",
+    "Method",
+    "MovingAverage",
+    "Surrogate",
+    "UpperBound",
+]

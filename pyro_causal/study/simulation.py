@@ -1,0 +1,120 @@
+"""Running a study's trials against the problem's own model."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from pyro_causal.checks import as_count
+from pyro_causal.errors import CausalError, warn
+from pyro_causal.problem.domains import Categorical
+from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.streams import Purpose, stream
+from pyro_causal.problem.values import Value, is_usable, plain
+from pyro_causal.scm.compiler import compile_scope
+from pyro_causal.scm.model import SCM, draw
+from pyro_causal.study.study import Study
+from pyro_causal.study.trial import Trial
+
+
+def optimize(
+    problem: Problem, trials: int, samples: int = 1, progress: bool = True, **study_options: Any
+) -> Study:
+    """Run ask, act and tell against the problem's SCM, and return the study.
+
+    Args:
+        problem: A problem whose system is an `SCM`.
+        trials: The number of trials.
+        samples: Each trial reports the mean of this many draws. Above 1, the problem must have
+            only constant interventions.
+        progress: Show a progress bar on standard error.
+        **study_options: Passed to `Study`, such as `method` and `seed`.
+
+    Example:
+        >>> from pyro_causal.models import cosine
+        >>> optimize(cosine.problem, trials=60, progress=False, seed=0).recommend().scope
+        <X2 | C>
+    """
+    trials, samples = as_count(trials, "trials", least=0), as_count(samples, "samples")
+    study = Study(problem, **study_options)
+    simulator = _Simulator(study, samples)
+    for _ in tqdm(range(trials), desc="Trials", unit="trial", disable=not progress):
+        simulator.run(study.ask())
+    return study
+
+
+class _UnusableContext(CausalError):
+    """The model gave a context that is NaN or infinite."""
+
+
+class _Simulator:
+    """The only part of the optimiser that runs the model."""
+
+    def __init__(self, study: Study, samples: int) -> None:
+        problem = study.problem
+        if not isinstance(problem.system, SCM):
+            raise CausalError(
+                "optimize needs a problem with an SCM to simulate. With only a graph, run the "
+                "trials yourself through Study.ask and Study.tell."
+            )
+        contextual = next((scope for scope in study.scopes if any(scope.values())), None)
+        if samples > 1 and contextual is not None:
+            raise CausalError(
+                f"samples={samples} needs constant interventions, but in the scope {contextual} "
+                "each draw has its own context. Use samples=1, or give the Problem contexts=[]."
+            )
+        self.study, self.scm, self.samples = study, problem.system, samples
+        # A model holds these variables as positions among their choices.
+        self.labels = {
+            name: domain.choices
+            for name, domain in problem.actions.items()
+            if isinstance(domain, Categorical) and any(isinstance(c, str) for c in domain.choices)
+        }
+
+    def run(self, trial: Trial) -> None:
+        if self.samples > 1:
+            policy: dict[str, object] = {
+                name: self._for_model(name, value) for name, value in trial.act().items()
+            }
+        else:
+            policy = {action: partial(self._decide, trial, action) for action in trial.scope}
+        seed = int(stream(self.study.seed, Purpose.SIMULATION, trial.number).integers(2**63))
+        try:
+            draws = draw(self.scm, compile_scope(self.scm, trial.scope, policy), self.samples, seed)
+        except _UnusableContext as error:
+            self.study.fail(trial)
+            warn(f"Trial {trial.number} failed, because {error}.")
+            return
+        # The actions are left out: the study has them exactly, and the model may have rounded them.
+        names = [name for name in self.study.problem.graph.nodes if name not in trial.scope]
+        self.study.tell(trial, {name: self._summary(name, draws[name]) for name in names})
+
+    def _decide(self, trial: Trial, action: str, /, **contexts: torch.Tensor) -> Value:
+        seen = {name: self._for_study(name, value) for name, value in contexts.items()}
+        for name, value in seen.items():
+            if not is_usable(value):
+                raise _UnusableContext(f"the context {name!r} is {value}")
+        return self._for_model(action, trial.act(seen)[action])
+
+    def _summary(self, name: str, draws: torch.Tensor) -> Value:
+        if self.samples == 1:
+            return self._for_study(name, draws[0])
+        if isinstance(self.study.problem.actions.get(name), Categorical):
+            return self._for_study(name, draws.mode(0).values)
+        return plain(name, draws.double().mean(0))
+
+    def _for_study(self, name: str, tensor: torch.Tensor) -> Value:
+        value = plain(name, tensor)
+        if name in self.labels:
+            by_position: Mapping[Value, Value] = dict(enumerate(self.labels[name]))
+            return by_position.get(value, value)
+        domain = self.study.problem.actions.get(name)
+        if isinstance(domain, Categorical) and tensor.is_floating_point():
+            # 0.1 in single precision is still the choice 0.1.
+            return next((c for c in domain.choices if bool(tensor == c)), value)
+        return value
+
+    def _for_model(self, name: str, value: Value) -> Value:
+        return self.labels[name].index(value) if name in self.labels else value

@@ -1,0 +1,27 @@
+"""A trial that has been asked for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from pyro_causal.graph.scope import Scope
+
+if TYPE_CHECKING:
+    from pyro_causal.study.study import Study
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One experiment, from `Study.ask`. Its `scope` says what to measure first and what to set."""
+
+    number: int
+    scope: Scope
+    _study: "Study" = field(repr=False)
+
+    def act(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """The value of every action whose contexts are all in `seen`.
+
+        Call it again when more has been seen; earlier choices stay. Other variables in `seen`
+        are ignored. If the scope has actions and none is ready, the error names what is missing.
+        """
+        return self._study._act(self.number, seen)

@@ -1,0 +1,75 @@
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_causal as pc
+from pyro_causal.models import hidden_gain, psa
+from tests.study.systems import two_scopes
+
+
+def test_the_main_job(capsys):
+    study = pc.optimize(hidden_gain.problem, trials=150, seed=0)
+    assert "150/150" in capsys.readouterr().err
+    best = study.recommend()
+    assert best.scope == pc.Scope({"X1": ["C"]})
+    assert best.act({"C": 0.5}) == {"X1": pytest.approx(-0.5, abs=0.35)}
+    assert abs(best.value.mean - 1 / 3) < 3 * best.value.stderr < 0.15
+    table = study.to_dataframe()
+    assert list(table.columns) == ["number", "state", "scope", "X1", "C", "X2", "Y"]
+    assert table.notna().all().all()
+
+
+def test_a_trial_reports_the_mean_of_its_samples():
+    problem = pc.Problem(psa.scm, "PSA", psa.problem.actions, "minimize", contexts=[])
+    study = pc.optimize(problem, 30, samples=20_000, progress=False, seed=0)
+    best = study.recommend()
+    assert best.act() == {"Aspirin": 0.0, "Statin": 1.0}
+    assert best.value.mean == pytest.approx(psa.optimum, abs=0.01)
+    assert study.to_dataframe()["Age"].between(64.8, 65.2).all()
+
+
+def test_text_choices_reach_the_model_as_positions_and_contexts_may_be_vectors():
+    def model():
+        soil = pyro.sample("Soil", dist.Uniform(-torch.ones(2), 1.0).to_event(1))
+        crop = pyro.sample("Crop", dist.Categorical(torch.ones(3)))
+        pyro.deterministic("Y", torch.stack([soil[0], torch.tensor(-2.0), -soil[0]])[crop])
+
+    crops = {"Crop": pc.Categorical(["rye", "rice", "oats"])}
+    study = pc.optimize(pc.Problem(pc.SCM(model), "Y", crops, "maximize"), 40, 1, False, seed=0)
+    best = study.recommend()
+    assert [best.act({"Soil": [s, 0]})["Crop"] for s in (-0.7, 0.7)] == ["oats", "rye"]
+
+
+@pytest.mark.parametrize("broken", ["C", "Y"])
+def test_a_simulator_that_gives_nan_fails_only_that_trial(broken):
+    def model():
+        mishap = torch.where(pyro.sample("U", dist.Bernoulli(0.2)) == 1, math.nan, 0.0)
+        c = pyro.deterministic("C", mishap if broken == "C" else torch.tensor(0.0))
+        x = pyro.sample("X", dist.Normal(0.0, 1.0))
+        pyro.deterministic("Y", c - (x - 0.5) ** 2 + (mishap if broken == "Y" else 0))
+
+    problem = pc.Problem(pc.SCM(model, ["U"]), "Y", {"X": pc.Real(-1, 1)}, "maximize")
+    with pytest.warns(pc.CausalWarning, match=f"failed, because.*'{broken}' is nan"):
+        study = pc.optimize(problem, 40, progress=False, seed=0)
+    assert 3 < (study.to_dataframe()["state"] == "failed").sum() < 15
+    assert study.recommend().act({"C": 0})["X"] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"problem": two_scopes().problem}, "needs a problem with an SCM"),
+        ({"problem": hidden_gain.scm}, "needs a Problem"),
+        ({"samples": 10}, "needs constant interventions"),
+        ({"trials": -1}, "trials must be a whole number"),
+        ({"trials": 2.5}, "trials must be a whole number"),
+        ({"method": "CoCa-BO"}, "Unknown method 'CoCa-BO'. Did you mean 'co"),
+        ({"seed": "a"}, "seed must be a whole number"),
+    ],
+)
+def test_bad_runs(arguments, message):
+    with pytest.raises(pc.CausalError, match=message):
+        pc.optimize(**{"problem": hidden_gain.problem, "trials": 3} | arguments)

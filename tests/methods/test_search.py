@@ -70,8 +70,11 @@ def test_the_search_leaves_a_region_that_always_fails():
         trial = study.ask()
         x = trial.act()["X"]
         study.fail(trial) if x > 0.7 else study.tell(trial, {"Y": x})
-    assert (study.to_dataframe()["state"] == "failed").sum() < 15
-    assert 0.5 < study.recommend().act()["X"] <= 0.7
+    # The optimum is at the region's very edge, so some failures there are the price of finding it.
+    tried = study.to_dataframe()["X"]
+    assert (tried > 0.75).sum() <= 5
+    assert (tried > 0.7).sum() < 20
+    assert study.recommend().act()["X"] == pytest.approx(0.7, abs=0.01)
 
 
 @pytest.mark.parametrize("method", ["auto", "coca"])

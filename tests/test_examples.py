@@ -1,0 +1,53 @@
+"""The code in the README, the manual and the notebooks runs."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+import pyro_causal as pc
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("notebooks/*.ipynb")),
+]
+
+
+def code_of(page):
+    text = page.read_text(encoding="utf-8")
+    if page.suffix == ".md":
+        return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    return ["".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"]
+
+
+def run(page):
+    names = {}
+    for block in code_of(page):
+        exec(compile(block, page.name, "exec"), names)
+    return names
+
+
+def test_the_readme_gets_the_results_that_it_states():
+    best = run(ROOT / "README.md")["best"]
+    assert str(best.scope) == "<X1 | C>"
+    assert best.act({"C": 0.5})["X1"] == pytest.approx(-0.5, abs=0.25)
+    assert best.value.mean == pytest.approx(1 / 3, abs=0.05)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda page: page.name)
+def test_a_page_runs(page):
+    assert run(page)["pc"] is pc
+
+
+def test_links_between_pages_resolve():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([\w./]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+
+
+def test_every_public_name_loads_and_is_documented():
+    for module in (pc, pc.methods):
+        assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -12,10 +12,17 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from pyro_causal.data.effects import estimate_effect as estimate_effect
+    from pyro_causal.data.fitting import fit_scm as fit_scm
+    from pyro_causal.data.parameters import fit_parameters as fit_parameters
     from pyro_causal.errors import CausalError as CausalError
     from pyro_causal.errors import CausalWarning as CausalWarning
+    from pyro_causal.errors import NotIdentifiable as NotIdentifiable
     from pyro_causal.estimate import Estimate as Estimate
+    from pyro_causal.estimate import Posterior as Posterior
+    from pyro_causal.graph.adjustment import adjustment_sets as adjustment_sets
     from pyro_causal.graph.causal_graph import CausalGraph as CausalGraph
+    from pyro_causal.graph.identification import identify as identify
     from pyro_causal.graph.intervention_sets import mis as mis
     from pyro_causal.graph.intervention_sets import pomis as pomis
     from pyro_causal.graph.policy_scopes import pomps as pomps
@@ -26,6 +33,7 @@ if TYPE_CHECKING:
     from pyro_causal.problem.problem import Problem as Problem
     from pyro_causal.scm.compiler import compile_scope as compile_scope
     from pyro_causal.scm.compiler import do as do
+    from pyro_causal.scm.coupling import replay_noise as replay_noise
     from pyro_causal.scm.model import SCM as SCM
     from pyro_causal.study.recommendation import Recommendation as Recommendation
     from pyro_causal.study.simulation import optimize as optimize
@@ -33,6 +41,14 @@ if TYPE_CHECKING:
     from pyro_causal.study.trial import Trial as Trial
 
 _HOMES = {
+    "NotIdentifiable": "errors",
+    "Posterior": "estimate",
+    "identify": "graph.identification",
+    "adjustment_sets": "graph.adjustment",
+    "estimate_effect": "data.effects",
+    "fit_scm": "data.fitting",
+    "fit_parameters": "data.parameters",
+    "replay_noise": "scm.coupling",
     "CausalError": "errors",
     "CausalWarning": "errors",
     "Estimate": "estimate",

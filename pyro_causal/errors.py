@@ -12,6 +12,10 @@ class CausalError(Exception):
     """Something the user can put right. The message names the cause and the remedy."""
 
 
+class NotIdentifiable(CausalError):
+    """No amount of observational data determines the effect, because of hidden confounding."""
+
+
 class CausalWarning(UserWarning):
     """A result may be less trustworthy than it looks."""
 

@@ -1,15 +1,28 @@
-"""A number with its uncertainty."""
+"""Results with their uncertainty, and their export to ArviZ."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
 
 from pyro_causal.checks import is_finite_number
 from pyro_causal.errors import CausalError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+_CHAINS, _DRAWS = 4, 1000
 
 
 @dataclass(frozen=True)
 class Estimate:
     """An estimated mean and its standard error.
+
+    Attributes:
+        name: What was estimated.
+        ess: The effective sample size, if evidence had to be inferred from.
+        r_hat: The worst split R-hat, if that was done by NUTS.
 
     Example:
         >>> low, high = Estimate(mean=1.0, stderr=0.1).interval(0.95)
@@ -19,6 +32,10 @@ class Estimate:
 
     mean: float
     stderr: float
+    _: KW_ONLY
+    name: str = field(default="value", compare=False, repr=False)
+    ess: float | None = field(default=None, compare=False, repr=False)
+    r_hat: float | None = field(default=None, compare=False, repr=False)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The central interval that holds the true mean with probability `level`."""
@@ -27,5 +44,48 @@ class Estimate:
         half_width = NormalDist().inv_cdf(0.5 + level / 2) * self.stderr
         return self.mean - half_width, self.mean + half_width
 
+    def to_arviz(self) -> Any:
+        """The uncertainty of the mean, as normal draws of `name` in ArviZ's posterior group.
+
+        ArviZ's diagnostics of these draws say nothing; the real ones are in the group's `attrs`.
+        """
+        import numpy as np
+
+        if not math.isfinite(self.stderr):
+            raise CausalError("This estimate has no finite error to export; get more data first.")
+        count = _CHAINS * _DRAWS
+        scores = [NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)]
+        draws = self.mean + self.stderr * np.random.default_rng(0).permutation(scores)
+        return Posterior({self.name: draws.reshape(_CHAINS, -1)}, self.ess, self.r_hat).to_arviz()
+
     def __str__(self) -> str:
         return f"{self.mean:.5g} ± {self.stderr:.2g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Equally weighted draws of some variables or parameters.
+
+    Attributes:
+        draws: Arrays of the shape (chains, draws, ...), by name.
+        ess: The effective sample size, unless the draws are exact and independent.
+        r_hat: The worst split R-hat, if the draws come from NUTS.
+    """
+
+    draws: Mapping[str, "np.ndarray"] = field(repr=False)
+    ess: float | None = None
+    r_hat: float | None = None
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's posterior group: `InferenceData`, or a `DataTree` from 1.0 on."""
+        import arviz
+
+        from_dict: Any = arviz.from_dict
+        # ArviZ 0.x takes the newer form of this call without an error, and misreads it.
+        if arviz.__version__.startswith("0."):
+            exported = from_dict(posterior=dict(self.draws))
+        else:
+            exported = from_dict({"posterior": dict(self.draws)})
+        diagnostics = {"ess": self.ess, "r_hat": self.r_hat}
+        exported.posterior.attrs.update({k: v for k, v in diagnostics.items() if v is not None})
+        return exported

@@ -10,6 +10,7 @@ from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, from_diagram
 from pyro_causal.graph.diagram import Diagram
+from pyro_causal.scm.question import Question
 from pyro_causal.scm.rules import Rule, rules_by_signature
 from pyro_causal.scm.runs import Model
 from pyro_causal.scm.sampling import FEWEST_FOR_A_PLATE, batches
@@ -42,6 +43,9 @@ class SCM:
         >>> round(scm.expectation("Y", do={"X": 1.5}, seed=0).mean, 1)
         3.0
     """
+
+    # The site that says which posterior draw a unit follows, in a model that was fitted.
+    _draw_site: str | None = None
 
     def __init__(
         self, model: Model, hidden: Iterable[str] = (), graph: CausalGraph | None = None
@@ -129,6 +133,13 @@ class SCM:
             )
         variance = max(0.0, squares - total**2 / n) / (n - 1)
         return Estimate(origin + total / n, math.sqrt(variance / n))
+
+    def _vet(self, question: Question) -> None:
+        """Raise or warn if this model cannot be trusted with `question`. A written one can."""
+
+    def _plain(self, name: str, value: object) -> object:
+        """A value that a user gave for `name`, as the model holds it."""
+        return value
 
     def _under(self, do: Mapping[str, object] | None) -> Model:
         return intervene(self, rules_by_signature({} if do is None else do, self._observed))

@@ -1,0 +1,1 @@
+"""Effects and models learned from a table of observations."""

@@ -1,0 +1,92 @@
+"""Checking a DataFrame of observations. No row is ever dropped."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyro_causal.checks import listing
+from pyro_causal.errors import CausalError
+
+MOST_CATEGORIES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One variable's values as floats. Those of a text column are positions in `labels`."""
+
+    name: str
+    values: np.ndarray
+    labels: tuple[str, ...] | None = None
+
+
+def read_columns(data: object, names: Iterable[str], fewest_rows: int) -> dict[str, Column]:
+    """The columns `names` of `data`, checked. Other columns are ignored."""
+    if not isinstance(data, pd.DataFrame):
+        raise CausalError(
+            f"data must be a pandas DataFrame with a column for each variable, not "
+            f"{type(data).__name__}. For a dict of columns, pass pandas.DataFrame(columns)."
+        )
+    names = list(names)
+    for name in names:
+        _require_column(data, name)
+    if len(data) < fewest_rows:
+        raise CausalError(
+            f"Too few rows: the columns {listing(names)} have {len(data)}, and at least "
+            f"{fewest_rows} are needed. Collect more data."
+        )
+    return {name: _read(name, data[name]) for name in names}
+
+
+def _require_column(data: pd.DataFrame, name: str) -> None:
+    count = sum(heading == name for heading in data.columns)
+    if count > 1:
+        raise CausalError(f"The data have {count} columns named {name!r}; keep one.")
+    if not count:
+        headings = {str(heading).strip().lower(): heading for heading in data.columns}
+        nearest = difflib.get_close_matches(name.lower(), headings, n=1)
+        hint = f"Rename {headings[nearest[0]]!r} if that is it" if nearest else "Add it"
+        raise CausalError(
+            f"The column {name!r} is missing from the data. {hint}, or treat the variable as "
+            f"hidden. The columns are: {listing(data.columns)}."
+        )
+
+
+def _read(name: str, series: pd.Series) -> Column:
+    is_text = not pd.api.types.is_numeric_dtype(series)
+    if is_text:
+        series = series.astype(object).map(
+            lambda v: (v.strip() or None) if isinstance(v, str) else v
+        )
+    _refuse(name, series, series.isna(), "has missing values", "Fill them in, or drop those rows")
+    numbers = pd.to_numeric(series, errors="coerce") if is_text else series
+    if numbers.isna().mean() > 0.5 and all(isinstance(value, str) for value in series):
+        return _categories(name, series)
+    _refuse(name, series, numbers.isna(), "has text among its numbers", "Correct them")
+    if pd.api.types.is_complex_dtype(numbers):
+        raise CausalError(f"The column {name!r} holds complex numbers; give real ones.")
+    values = numbers.to_numpy(dtype=float, copy=True)
+    _refuse(name, series, np.isinf(values), "has infinite values", "Correct them")
+    return Column(name, values)
+
+
+def _categories(name: str, series: pd.Series) -> Column:
+    positions, labels = pd.factorize(series, sort=True)
+    if len(labels) > MOST_CATEGORIES:
+        raise CausalError(
+            f"The column {name!r} holds text with {len(labels):,} different values, such as "
+            f"{labels[0]!r}; the limit for categories is {MOST_CATEGORIES}. If these are numbers, "
+            "convert them; otherwise merge the rare ones."
+        )
+    return Column(name, positions.astype(float), tuple(labels))
+
+
+def _refuse(name: str, series: pd.Series, bad: object, fault: str, remedy: str) -> None:
+    rows = np.flatnonzero(np.asarray(bad))
+    if len(rows):
+        raise CausalError(
+            f"The column {name!r} {fault}: {len(rows):,} in all, the first being "
+            f"{series.tolist()[rows[0]]!r} in row {series.index[rows[0]]}. {remedy}."
+        )

@@ -1,0 +1,71 @@
+"""A regression that is a plane unless the data show curves or interactions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_causal.data.features import Rows, Term, curves, design, line, rows_of
+from pyro_causal.data.selection import FREE, Selection
+from pyro_causal.data.table import Column
+
+_ROWS_AT_ONCE = 4096
+
+
+class Regression:
+    """The terms and ridge penalties that suit `targets`, of the shape (rows, outputs)."""
+
+    def __init__(self, inputs: Sequence[Column], targets: np.ndarray) -> None:
+        self._terms = [line(column) for column in inputs]
+        free = 1 + sum(term.width for term in self._terms)
+        penalties = [FREE] * free
+        if inputs:
+            rows = rows_of(inputs)
+            spread = targets.std(axis=0)
+            scaled = torch.tensor((targets - targets.mean(axis=0)) / np.where(spread, spread, 1))
+            candidates = curves(inputs, _slopes(self._terms, rows, scaled[:, -1]))
+            products = _inner_products(self._terms + candidates, rows, scaled)
+            selection = Selection(products, len(targets), free, [t.width for t in candidates])
+            for block, penalty in selection.penalties().items():
+                self._terms.append(candidates[block])
+                penalties += [penalty] * candidates[block].width
+        self.penalties = torch.tensor(penalties, dtype=torch.float64)
+
+    def features(self, rows: Rows) -> Tensor:
+        return design(self._terms, rows)
+
+    def precision(self, features: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The inverse covariance of the coefficients, for noise of variance one."""
+        weighted = features if weights is None else features * weights[:, None]
+        return weighted.T @ features + self.penalties.diag()
+
+    def leverage(self, features: Tensor) -> Tensor:
+        """How much of each row's fitted value is its own target, kept short of all of it."""
+        return ((features @ self.precision(features).inverse()) * features).sum(1).clamp(0, 0.95)
+
+
+def held_out_predictions(inputs: Sequence[Column], targets: np.ndarray) -> np.ndarray:
+    """Each row's targets as the coefficients from all other rows predict them."""
+    regression, centred = Regression(inputs, targets), torch.tensor(targets - targets.mean(axis=0))
+    features = regression.features(rows_of(inputs))
+    fitted = features @ torch.linalg.solve(regression.precision(features), features.T @ centred)
+    return targets - ((centred - fitted) / (1 - regression.leverage(features))[:, None]).numpy()
+
+
+def _slopes(lines: Sequence[Term], rows: Rows, target: Tensor) -> np.ndarray:
+    features = design(lines, rows).numpy()
+    ridge = FREE * np.eye(features.shape[1])
+    return np.linalg.solve(features.T @ features + ridge, features.T @ target.numpy())[1:]
+
+
+def _inner_products(terms: Sequence[Term], rows: Rows, targets: Tensor) -> np.ndarray:
+    """Summed over slices of rows, because all candidate features at once could fill memory."""
+    size = 1 + sum(term.width for term in terms) + targets.shape[1]
+    products = np.zeros((size, size))
+    for start in range(0, len(targets), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        features = design(terms, {name: values[part] for name, values in rows.items()})
+        table = torch.cat([features, targets[part]], dim=1).numpy()
+        products += table.T @ table
+    return products

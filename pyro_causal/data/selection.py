@@ -1,0 +1,78 @@
+"""Choosing a regression's terms, and how far to shrink each, by marginal likelihood."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+# Leaves the plane all but free, and still solvable when inputs are collinear.
+FREE = 1e-6
+
+_LEAST_GAIN = 2.0
+_MOST_ROUNDS = 60
+_PENALTIES_PER_ROW = np.logspace(-9, 1, 31)
+
+
+class Selection:
+    """Stepwise search over blocks of features, each with a normal prior of its own scale.
+
+    Args:
+        products: All inner products of the features, then the targets, over `count` rows.
+        free: How many leading features are always kept, unshrunk.
+        widths: The sizes of the blocks that follow them.
+    """
+
+    def __init__(self, products: np.ndarray, count: int, free: int, widths: Sequence[int]) -> None:
+        ends = free + np.cumsum([0, *widths], dtype=int)
+        self._products, self._count, self._free = products, count, free
+        self._blocks = [
+            np.arange(end - width, end) for width, end in zip(widths, ends[1:], strict=True)
+        ]
+        self._targets = np.arange(ends[-1], len(products))
+
+    def penalties(self) -> dict[int, float]:
+        """The ridge penalty of each block that earns its place."""
+        chosen: dict[int, float] = {}
+        for _ in range(_MOST_ROUNDS):
+            offers = self._offers(chosen, [i for i in range(len(self._blocks)) if i not in chosen])
+            if not offers or max(offers)[0] < _LEAST_GAIN:
+                break
+            _, penalty, block = max(offers)
+            chosen[block] = penalty
+            # The newcomer may explain what an earlier block only stood in for.
+            for block in list(chosen):
+                del chosen[block]
+                [(gain, penalty, _)] = self._offers(chosen, [block])
+                if gain >= _LEAST_GAIN / 2:
+                    chosen[block] = penalty
+        return chosen
+
+    def _offers(
+        self, chosen: dict[int, float], blocks: list[int]
+    ) -> list[tuple[float, float, int]]:
+        """For each of `blocks`: its best gain in log likelihood, the penalty for it, and itself."""
+        active = np.concatenate([np.arange(self._free), *(self._blocks[i] for i in chosen)])
+        ridge = [FREE] * self._free + [p for i, p in chosen.items() for _ in self._blocks[i]]
+        factor = np.linalg.cholesky(self._products[np.ix_(active, active)] + np.diag(ridge))
+        explained = solve_triangular(factor, self._products[active], lower=True)
+
+        def remaining(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return (
+                self._products[first[:, None], second]
+                - explained[:, first].T @ explained[:, second]
+            )
+
+        # Targets are standardised; this floor stops the search from chasing rounding errors.
+        misfit = remaining(self._targets, self._targets).diagonal().clip(0) + 1e-9 * self._count
+        penalties = self._count * _PENALTIES_PER_ROW
+        offers = []
+        for block in blocks:
+            features = self._blocks[block]
+            strengths, axes = np.linalg.eigh(remaining(features, features))
+            pulls = (axes.T @ remaining(features, self._targets)) ** 2
+            totals = strengths.clip(0) + penalties[:, None]
+            share_left = (1 - (1 / totals) @ pulls / misfit).clip(1e-12)
+            cost = len(misfit) * np.log(totals / penalties[:, None]).sum(axis=1)
+            gains = -0.5 * (cost + (self._count - self._free) * np.log(share_left).sum(axis=1))
+            offers.append((gains.max(), penalties[gains.argmax()], block))
+        return offers

@@ -9,7 +9,12 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from pyro_causal.checks import as_seed, is_finite_number, listing, require_known
-from pyro_causal.data.support import warn_if_determined, warn_if_jointly_outside, warn_if_outside
+from pyro_causal.data.support import (
+    warn_if_absent_from_a_group,
+    warn_if_determined,
+    warn_if_jointly_outside,
+    warn_if_outside,
+)
 from pyro_causal.data.table import Column, read_columns
 from pyro_causal.data.worlds import Simulation
 from pyro_causal.errors import CausalError, NotIdentifiable
@@ -67,7 +72,7 @@ def estimate_effect(
     values = {name: _number(columns[name], do[name]) for name in do if name in columns}
     # The matrices are small, so threads only get in each other's way.
     with _THREADS.limit(limits=1), torch.inference_mode(False), torch.enable_grad():
-        _check_support(diagram, columns, {name: values[name] for name in world.held})
+        _check_support(diagram, world, columns, values)
         needed = {name: columns[name] for name in sorted(world.variables)}
         mean, stderr = Simulation(needed, outcome, seed).mean_and_stderr(world, values)
     return Estimate(mean, stderr, name=outcome)
@@ -118,12 +123,15 @@ def _number(column: Column, value: Any) -> float:
 
 
 def _check_support(
-    diagram: Diagram, columns: Mapping[str, Column], values: Mapping[str, float]
+    diagram: Diagram, world: World, columns: Mapping[str, Column], values: Mapping[str, float]
 ) -> None:
     parents = diagram.project(columns.keys()).parents
     warned = False
-    for name, value in values.items():
-        warned |= warn_if_outside(columns[name], value)
-        warned |= warn_if_determined(columns[name], [columns[p] for p in sorted(parents[name])])
-    if len(values) > 1 and not warned:
-        warn_if_jointly_outside([columns[name] for name in values], list(values.values()))
+    for name in world.held:
+        column, value = columns[name], values[name]
+        warned |= warn_if_outside(column, value)
+        warned |= warn_if_determined(column, [columns[p] for p in sorted(parents[name])])
+        for covariate in world.untouched:
+            warned = warned or warn_if_absent_from_a_group(column, value, columns[covariate])
+    if len(world.held) > 1 and not warned:
+        warn_if_jointly_outside([columns[n] for n in world.held], [values[n] for n in world.held])

@@ -1,7 +1,9 @@
 """The curves and interactions from which a regression is put together."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations, permutations
 
 import numpy as np
@@ -12,8 +14,9 @@ from pyro_causal.data.table import Column
 
 Rows = Mapping[str, Tensor]
 
-MOST_LEVELS = 10
+_MOST_LEVELS = 10
 _MOST_FEATURES = 800
+_MOST_CELLS, _ROWS_FOR_EACH_CELL = 128, 20
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ def levels_of(column: Column) -> np.ndarray | None:
     """The values of a text or few-valued column; None for a continuous one."""
     levels = np.unique(column.values)
     # A short table has few values in every column, but they do not repeat.
-    few = len(levels) <= min(MOST_LEVELS, max(2, len(column.values) // 3))
+    few = len(levels) <= min(_MOST_LEVELS, max(2, len(column.values) // 3))
     return levels if few or column.labels else None
 
 
@@ -54,6 +57,23 @@ def line(column: Column) -> Term:
         return _indicators(column.name, np.unique(column.values)[1:])
     centre, spread = column.values.mean(), column.values.std() or 1.0
     return Term(1, lambda rows: ((rows[column.name] - centre) / spread)[:, None])
+
+
+def full_table(columns: Sequence[Column]) -> Term | None:
+    """A feature for each combination of values, if they are categories with rows to spare.
+
+    Numbers with more than three values do not count, since a line through them is far tighter.
+    """
+    tables = []
+    for column in columns:
+        levels = levels_of(column)
+        if levels is None or (len(levels) > 3 and not column.labels):
+            return None
+        tables.append(_indicators(column.name, levels))
+    cells = math.prod(table.width for table in tables)
+    if not tables or cells > min(_MOST_CELLS, len(columns[0].values) // _ROWS_FOR_EACH_CELL):
+        return None
+    return reduce(Term.__mul__, tables)
 
 
 def curves(columns: Sequence[Column], slopes: np.ndarray) -> list[Term]:

@@ -1,16 +1,31 @@
 """A regression that is a plane unless the data show curves or interactions."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_causal.data.features import Rows, Term, curves, design, line, rows_of
+from pyro_causal.data.features import Rows, Term, curves, design, full_table, line, rows_of
 from pyro_causal.data.selection import FREE, Selection
 from pyro_causal.data.table import Column
 
 _ROWS_AT_ONCE = 4096
+# Slight, so that a cell with rows gets their mean, and an empty one falls back on the plane.
+_CELL_PENALTY = 0.1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients of the shape (features, outputs), and their covariance for unit noise."""
+
+    coefficients: Tensor
+    covariance: Tensor
+
+    def leverage(self, features: Tensor) -> Tensor:
+        """How much of each row's fitted value is its own target, kept short of all of it."""
+        return ((features @ self.covariance) * features).sum(1).clamp(0, 0.95)
 
 
 class Regression:
@@ -20,7 +35,10 @@ class Regression:
         self._terms = [line(column) for column in inputs]
         free = 1 + sum(term.width for term in self._terms)
         penalties = [FREE] * free
-        if inputs:
+        if table := full_table(inputs):
+            self._terms.append(table)
+            penalties += [_CELL_PENALTY] * table.width
+        elif inputs:
             rows = rows_of(inputs)
             spread = targets.std(axis=0)
             scaled = torch.tensor((targets - targets.mean(axis=0)) / np.where(spread, spread, 1))
@@ -35,22 +53,18 @@ class Regression:
     def features(self, rows: Rows) -> Tensor:
         return design(self._terms, rows)
 
-    def precision(self, features: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The inverse covariance of the coefficients, for noise of variance one."""
-        weighted = features if weights is None else features * weights[:, None]
-        return weighted.T @ features + self.penalties.diag()
-
-    def leverage(self, features: Tensor) -> Tensor:
-        """How much of each row's fitted value is its own target, kept short of all of it."""
-        return ((features @ self.precision(features).inverse()) * features).sum(1).clamp(0, 0.95)
+    def fit(self, features: Tensor, targets: Tensor) -> Fit:
+        precision = features.T @ features + self.penalties.diag()
+        return Fit(torch.linalg.solve(precision, features.T @ targets), precision.inverse())
 
 
 def held_out_predictions(inputs: Sequence[Column], targets: np.ndarray) -> np.ndarray:
     """Each row's targets as the coefficients from all other rows predict them."""
     regression, centred = Regression(inputs, targets), torch.tensor(targets - targets.mean(axis=0))
     features = regression.features(rows_of(inputs))
-    fitted = features @ torch.linalg.solve(regression.precision(features), features.T @ centred)
-    return targets - ((centred - fitted) / (1 - regression.leverage(features))[:, None]).numpy()
+    fit = regression.fit(features, centred)
+    errors = (centred - features @ fit.coefficients) / (1 - fit.leverage(features))[:, None]
+    return targets - errors.numpy()
 
 
 def _slopes(lines: Sequence[Term], rows: Rows, target: Tensor) -> np.ndarray:

@@ -11,6 +11,7 @@ from pyro_causal.data.table import Column
 from pyro_causal.errors import warn
 
 _FEWEST_ROWS_AT_A_LEVEL = 5
+_ROWS_TO_BE_MISSED = 10
 _ROWS_TO_JUDGE_BY = 5000
 # The share of a blind guess's error below which a variable counts as determined by its parents.
 _UNEXPLAINED_SPREAD, _UNEXPLAINED_LEVELS = 0.01, 0.05
@@ -19,12 +20,10 @@ _UNEXPLAINED_SPREAD, _UNEXPLAINED_LEVELS = 0.01, 0.05
 def warn_if_outside(column: Column, value: float) -> bool:
     """Warn, and return True, if the data hardly show `value`, a number or a label's position."""
     low, high = column.values.min(), column.values.max()
-    # Values that passed through single precision must still match.
-    slack = 1e-6 * (high - low) or 1e-6 * abs(high)
-    if not low - slack <= value <= high + slack:
+    if not (low <= value <= high or _matches(column, value).any()):
         seen = f"it ranges from {low:.5g} to {high:.5g}"
     elif (levels := levels_of(column)) is not None:
-        count = np.count_nonzero(np.abs(column.values - value) <= slack)
+        count = np.count_nonzero(_matches(column, value))
         if count >= _FEWEST_ROWS_AT_A_LEVEL:
             return False
         taken = ", ".join(_shown(column, level) for level in levels)
@@ -46,7 +45,7 @@ def warn_if_jointly_outside(columns: Sequence[Column], values: Sequence[float]) 
         if levels_of(column) is None:
             offsets.append((column.values - value) / column.values.std())
         else:
-            matches &= np.abs(column.values - value) <= 1e-6 * np.ptp(column.values)
+            matches &= _matches(column, value)
     if not matches.any() or (offsets and _origin_is_beyond(np.column_stack(offsets)[matches])):
         setting = ", ".join(
             f"{c.name!r} = {_shown(c, value)}" for c, value in zip(columns, values, strict=True)
@@ -55,6 +54,25 @@ def warn_if_jointly_outside(columns: Sequence[Column], values: Sequence[float]) 
             f"The combination {setting} lies outside the data, although each value alone occurs. "
             "The answer is an extrapolation; collect data near this combination."
         )
+
+
+def warn_if_absent_from_a_group(column: Column, value: float, groups: Column) -> bool:
+    """Warn, and return True, if a sizeable level of `groups` never has `column` at `value`."""
+    levels = levels_of(groups)
+    if levels is None or levels_of(column) is None:
+        return False
+    matches = _matches(column, value)
+    for level in levels:
+        in_group = matches[groups.values == level]
+        # A small group may lack the value by chance, and weighs little in the answer.
+        if not in_group.any() and len(in_group) * matches.mean() >= _ROWS_TO_BE_MISSED:
+            warn(
+                f"{column.name!r} = {_shown(column, value)} lies outside the data for the rows "
+                f"with {groups.name!r} = {_shown(groups, level)}. For them the answer is an "
+                "extrapolation; collect such rows, or ask about the other groups alone."
+            )
+            return True
+    return False
 
 
 def warn_if_determined(column: Column, parents: Sequence[Column]) -> bool:
@@ -93,6 +111,11 @@ def _origin_is_beyond(points: np.ndarray) -> bool:
     covariance = offsets[:-1].T @ offsets[:-1] / len(points) + 1e-9 * np.eye(points.shape[1])
     distances = (np.linalg.solve(covariance, offsets.T).T * offsets).sum(axis=1)
     return bool(distances[-1] > distances[:-1].max())
+
+
+def _matches(column: Column, value: float) -> np.ndarray:
+    """Which rows have `value`, allowing for numbers that passed through single precision."""
+    return np.abs(column.values - value) <= 1e-6 * (np.ptp(column.values) or abs(value))
 
 
 def _shown(column: Column, value: float) -> str:

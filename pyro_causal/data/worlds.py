@@ -17,8 +17,8 @@ from pyro_causal.data.regression import Regression
 from pyro_causal.data.table import Column
 from pyro_causal.graph.derivation import Factor, World
 
-_SIMULATED_ROWS = 40_000
-_FEWEST_COPIES, _MOST_COPIES = 4, 40
+_SIMULATED_ROWS = 60_000
+_FEWEST_COPIES, _MOST_COPIES = 3, 30
 _SIMULATED_ROWS_TO_SELECT_BY = 8000
 
 
@@ -108,18 +108,18 @@ class Simulation:
         ]
         regression = Regression(inputs, targets[first].detach().numpy())
         features, weights = regression.features(source.rows), source.weights
+        offset, fixed = targets.detach().mean(0), features.detach()
+        fit = regression.fit(fixed, targets.detach() - offset)
         if factor.source is None:
             # A row pulls the fit towards itself, and so hides part of its own error.
-            weights = 1 + (weights - 1) / (1 - regression.leverage(features))
-        offset = targets.detach().mean(0)
-        precision = regression.precision(features, weights)
-        moments = features.T @ (weights[:, None] * (targets - offset))
-        with torch.no_grad():
-            noise = (targets - offset - features @ torch.linalg.solve(precision, moments)).std(0)
+            weights = 1 + (weights - 1) / (1 - fit.leverage(fixed))
+        residuals = targets - offset - features @ fit.coefficients
         # Shrinkage adds bias, which resampling cannot see. Its size under the prior is counted.
-        self._errors.append(bias := torch.zeros_like(moments, requires_grad=True))
-        moments = moments + regression.penalties.sqrt()[:, None] * noise * bias
-        coefficients = torch.linalg.solve(precision, moments)
+        self._errors.append(bias := torch.zeros_like(fit.coefficients, requires_grad=True))
+        prior_pull = regression.penalties.sqrt()[:, None] * residuals.detach().std(0) * bias
+        pull = features.T @ (weights[:, None] * residuals) + prior_pull
+        # A Newton step of length zero has the derivatives of the whole fit, at far less cost.
+        coefficients = fit.coefficients + fit.covariance @ (pull - pull.detach())
         return lambda rows: offset + regression.features(rows) @ coefficients
 
     def _shuffled(self, count: int, size: int) -> Tensor:

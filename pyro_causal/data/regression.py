@@ -39,15 +39,9 @@ class Regression:
             self._terms.append(table)
             penalties += [_CELL_PENALTY] * table.width
         elif inputs:
-            rows = rows_of(inputs)
-            spread = targets.std(axis=0)
-            scaled = torch.tensor((targets - targets.mean(axis=0)) / np.where(spread, spread, 1))
-            candidates = curves(inputs, _slopes(self._terms, rows, scaled[:, -1]))
-            products = _inner_products(self._terms + candidates, rows, scaled)
-            selection = Selection(products, len(targets), free, [t.width for t in candidates])
-            for block, penalty in selection.penalties().items():
-                self._terms.append(candidates[block])
-                penalties += [penalty] * candidates[block].width
+            for term, penalty in _chosen_curves(inputs, self._terms, targets):
+                self._terms.append(term)
+                penalties += [penalty] * term.width
         self.penalties = torch.tensor(penalties, dtype=torch.float64)
 
     def features(self, rows: Rows) -> Tensor:
@@ -67,19 +61,46 @@ def held_out_predictions(inputs: Sequence[Column], targets: np.ndarray) -> np.nd
     return targets - errors.numpy()
 
 
-def _slopes(lines: Sequence[Term], rows: Rows, target: Tensor) -> np.ndarray:
-    features = design(lines, rows).numpy()
-    ridge = FREE * np.eye(features.shape[1])
-    return np.linalg.solve(features.T @ features + ridge, features.T @ target.numpy())[1:]
+def _chosen_curves(
+    inputs: Sequence[Column], lines: list[Term], targets: np.ndarray
+) -> list[tuple[Term, float]]:
+    """The terms to add to `lines`, with their penalties."""
+    rows, spread = rows_of(inputs), targets.std(axis=0)
+    scaled = (targets - targets.mean(axis=0)) / np.where(spread, spread, 1)
+
+    def select(candidates: list[Term], trust: np.ndarray) -> list[tuple[Term, float]]:
+        products = _inner_products(lines + candidates, rows, scaled, trust)
+        free, widths = 1 + sum(term.width for term in lines), [term.width for term in candidates]
+        penalties = Selection(products, len(scaled), free, widths).penalties()
+        return [(candidates[block], penalty) for block, penalty in penalties.items()]
+
+    slopes = _least_squares(design(lines, rows).numpy(), scaled[:, -1], FREE)[1:]
+    chosen = [term for term, _ in select(curves(inputs, slopes), np.ones(len(scaled)))]
+    if not chosen:
+        return []
+    # A patch of large noise passes for a curve, so each must hold up with such rows discounted.
+    features = design(lines + chosen, rows).numpy()
+    errors = np.abs(scaled - features @ _least_squares(features, scaled, FREE)).sum(axis=1)
+    plane = design(lines, rows).numpy()
+    features = np.column_stack([plane, plane**2])
+    noise = features @ _least_squares(features, errors / (errors.mean() or 1.0), 1.0)
+    return select(chosen, 1 / noise.clip(1))
 
 
-def _inner_products(terms: Sequence[Term], rows: Rows, targets: Tensor) -> np.ndarray:
+def _least_squares(features: np.ndarray, targets: np.ndarray, penalty: float) -> np.ndarray:
+    ridge = penalty * np.eye(features.shape[1])
+    return np.linalg.solve(features.T @ features + ridge, features.T @ targets)
+
+
+def _inner_products(
+    terms: Sequence[Term], rows: Rows, targets: np.ndarray, trust: np.ndarray
+) -> np.ndarray:
     """Summed over slices of rows, because all candidate features at once could fill memory."""
     size = 1 + sum(term.width for term in terms) + targets.shape[1]
     products = np.zeros((size, size))
     for start in range(0, len(targets), _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
         features = design(terms, {name: values[part] for name, values in rows.items()})
-        table = torch.cat([features, targets[part]], dim=1).numpy()
+        table = np.column_stack([features, targets[part]]) * trust[part, None]
         products += table.T @ table
     return products

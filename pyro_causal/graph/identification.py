@@ -1,5 +1,6 @@
 """Writing a causal effect as a formula over what can be observed."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 from pyro_causal.graph.adjustment import read_query
@@ -35,35 +36,61 @@ def identify(graph: CausalGraph, treatments: Iterable[str], outcome: Iterable[st
 
 def _marginal(diagram: Diagram, world: World, kept: Names) -> Product:
     """The distribution of `kept` in `world`."""
-    chain = [Factor(name, world.untouched[:i]) for i, name in enumerate(world.untouched)]
     terms: Product = ()
-    summed: list[str] = []
-    for factor in reversed([*chain, *world.factors]):
+    summed = set()
+    for factor in reversed(world.factors):
         # A factor whose variable nothing later mentions sums to one.
         if factor.variable in kept | free_in(terms):
-            terms = _conditional(diagram, factor) + terms
-            if factor.variable not in kept:
-                summed.append(factor.variable)
-    inside = tuple(term for term in terms if not free_in([term]).isdisjoint(summed))
-    outside = tuple(term for term in terms if term not in inside)
-    return (*outside, Sum(tuple(sorted(summed)), _joined(inside))) if summed else outside
+            terms = _simplified(_conditional(diagram, factor) + terms)
+            summed.add(factor.variable)
+    # With the kept variables first, their factors leave the sum and may cancel.
+    mentioned = [name for name in world.untouched if name in kept | free_in(terms)]
+    chain = tuple(sorted(mentioned, key=lambda name: name not in kept))
+    for i, name in reversed(list(enumerate(chain))):
+        terms = _conditional(diagram, Factor(name, chain[:i])) + terms
+    return _summed(frozenset({*summed, *chain} - kept), terms)
 
 
 def _conditional(diagram: Diagram, factor: Factor) -> Product:
     given = frozenset(factor.given)
-    if factor.source is None:
-        for name in factor.given:
-            if name not in diagram.connected([factor.variable], given - {name}):
-                given -= {name}
-        return (Probability((factor.variable,), tuple(sorted(given))),)
-    above = list(_marginal(diagram, factor.source, given | {factor.variable}))
-    below = []
-    for term in _marginal(diagram, factor.source, given):
-        if term in above:
-            above.remove(term)
+    if factor.source is not None:
+        joint = _marginal(diagram, factor.source, given | {factor.variable})
+        return _simplified([Ratio(joint, _marginal(diagram, factor.source, given))])
+    for name in factor.given:
+        if name not in diagram.connected([factor.variable], given - {name}):
+            given -= {name}
+    return (Probability((factor.variable,), tuple(sorted(given))),)
+
+
+def _summed(over: Names, terms: Product) -> Product:
+    """The sum of a product, with all that is constant in it moved outside."""
+    if not over:
+        return _simplified(terms)
+    parts = _fraction(terms)
+    inside, outside = (
+        Ratio(*(tuple(t for t in part if over.isdisjoint(free_in([t])) == out) for part in parts))
+        for out in (False, True)
+    )
+    return _simplified([outside, Sum(tuple(sorted(over)), _simplified([inside]))])
+
+
+def _simplified(terms: Iterable[Term]) -> Product:
+    """At most one ratio, in lowest terms."""
+    above, below = _fraction(terms)
+    return (Ratio(above, below),) if below else above
+
+
+def _fraction(terms: Iterable[Term]) -> tuple[Product, Product]:
+    above: Counter[Term] = Counter()
+    below: Counter[Term] = Counter()
+    for term in terms:
+        if isinstance(term, Ratio):
+            (top, under_top), (bottom, under_bottom) = _fraction(term.above), _fraction(term.below)
+            above.update(top + under_bottom)
+            below.update(bottom + under_top)
         else:
-            below.append(term)
-    return (Ratio(_joined(above), _joined(below)),) if below else tuple(above)
+            above[term] += 1
+    return tuple((above - below).elements()), tuple((below - above).elements())
 
 
 def _joined(terms: Iterable[Term]) -> Product:
@@ -71,11 +98,11 @@ def _joined(terms: Iterable[Term]) -> Product:
     joined: list[Term] = []
     for term in terms:
         last = joined[-1] if joined else None
-        if (
-            isinstance(last, Probability)
-            and isinstance(term, Probability)
-            and set(term.given) == free_in([last])
-        ):
+        if isinstance(term, Sum):
+            joined.append(Sum(term.over, _joined(term.body)))
+        elif isinstance(term, Ratio):
+            joined.append(Ratio(_joined(term.above), _joined(term.below)))
+        elif isinstance(last, Probability) and set(term.given) == free_in([last]):
             joined[-1] = Probability(last.variables + term.variables, last.given)
         else:
             joined.append(term)

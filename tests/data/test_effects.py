@@ -141,6 +141,15 @@ def test_a_dose_with_few_values_need_not_act_linearly(rng):
         estimate(BACK_DOOR, {"X": 1.5}, **columns)
 
 
+def test_unequal_noise_does_not_pass_for_a_curve(rng):
+    errors = []
+    for z in rng.normal(size=(30, 2000)):
+        x = rng.normal(z)
+        y = rng.normal(x + z, 0.2 + z**2)
+        errors.append(estimate(BACK_DOOR, {"X": 1}, Z=z, X=x, Y=y).mean - 1)
+    assert np.std(errors) < 0.1
+
+
 def test_a_skewed_confounder(rng):
     z = rng.lognormal(size=ROWS)
     x = rng.normal(np.log(z))

@@ -1,0 +1,108 @@
+"""What each mechanism must read for a model without hidden causes to stand in for one with them.
+
+A district is a set of variables that confounded pairs link. In a causal order, the observed
+distribution is a product with one factor for each variable, given its district among the earlier
+variables and that district's parents (Tian and Pearl). A district's factors together give its
+distribution when everything outside it is set.
+
+So a mechanism reads more than its parents. Fellow members of its district tell it about their
+hidden causes, and it reads their *natural* values: those they take when no member is set.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pyro_causal.graph.diagram import NOTHING, Diagram, Names, closure, step
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable's part in the product.
+
+    Attributes:
+        inputs: All that its mechanism reads.
+        fellows: The other members of its district among the earlier variables.
+        witnesses: The fellows that are not parents, of which it reads the natural values.
+        district: Its district in the whole graph.
+    """
+
+    inputs: Names
+    fellows: Names
+    witnesses: Names
+    district: Names
+
+    @property
+    def movers(self) -> Names:
+        """The inputs through which its value can come to differ from its natural one."""
+        return (self.inputs & self.district) - self.witnesses
+
+
+class Layout:
+    """The factors of a graph in causal order, and the variables that need a natural value."""
+
+    def __init__(self, diagram: Diagram) -> None:
+        self.diagram = diagram
+        backwards, remaining = {}, set(diagram.parents)
+        districts = {name: closure([name], diagram.siblings) for name in remaining}
+        while remaining:
+            name = self._last_of(remaining)
+            members = closure([name], diagram.siblings, within=remaining)
+            fellows = members - {name}
+            inputs = (fellows | step(members, diagram.parents)) - {name}
+            witnesses = fellows - diagram.parents[name]
+            backwards[name] = Factor(inputs, fellows, witnesses, districts[name])
+            remaining.remove(name)
+        self.factors = dict(reversed(backwards.items()))
+        self._inside = {name: f.inputs & f.district for name, f in self.factors.items()}
+        self.natural = self._behind(NOTHING.union(*(f.witnesses for f in backwards.values())))
+
+    def read_for(self, wanted: Names, actions: Mapping[str, Names]) -> Names:
+        """The variables whose values the model uses to get `wanted`, when `actions` are set."""
+        reads = {**{name: self._read_by(name) for name in self.factors}, **actions}
+        return closure(wanted, reads)
+
+    def misfits(self, wanted: Names, actions: Mapping[str, Names]) -> Names:
+        """The variables that may spoil the joint distribution of `wanted` under `actions`.
+
+        If there are none, it is right whenever each mechanism fits its factor. Each district
+        must either keep its natural values, or use only factors that no action is a fellow of.
+        """
+        displaced = set(actions)
+        for name, factor in self.factors.items():
+            if factor.movers & displaced:
+                displaced.add(name)
+        used = self.read_for(wanted, actions) - actions.keys()
+
+        def misfit(factor: Factor) -> bool:
+            witnesses = factor.witnesses.union(*(self.factors[n].witnesses for n in factor.fellows))
+            is_stale = factor.fellows & actions.keys() or witnesses & displaced
+            return bool(factor.district & used & displaced and is_stale)
+
+        return frozenset(name for name in used if misfit(self.factors[name]))
+
+    def _read_by(self, name: str) -> Names:
+        """Its inputs, with each natural value replaced by what that reads outside the district."""
+        factor = self.factors[name]
+        behind = self._behind(factor.witnesses)
+        outside = NOTHING.union(*(self.factors[other].inputs for other in behind)) - factor.district
+        return (factor.inputs - factor.witnesses) | outside
+
+    def _behind(self, names: Names) -> Names:
+        """`names`, and all members of their districts whose natural values theirs rest on."""
+        return closure(names, self._inside)
+
+    def _last_of(self, remaining: set[str]) -> str:
+        """A childless variable that loses least by coming last.
+
+        It loses when variables that are not its ancestors link it to some that are, since those
+        can then no longer be set. In X <-> Z <-> Y with X -> Y, Y would lose, so Z comes last.
+        """
+        diagram = self.diagram
+
+        def loss(name: str) -> int:
+            ancestors = diagram.ancestors([name])
+            linked = closure([name], diagram.siblings, within=remaining) & ancestors
+            return len(linked - closure([name], diagram.siblings, within=ancestors))
+
+        childless = [name for name in remaining if remaining.isdisjoint(diagram.children[name])]
+        return min(sorted(childless, reverse=True), key=loss)

@@ -1,0 +1,174 @@
+"""A variable with few values: a table of chances, or logistic regressions on its inputs."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+
+from pyro_causal.data.mechanism_continuous import coefficients
+from pyro_causal.data.mechanism_regression import Regression, regress
+from pyro_causal.data.mechanism_variable import (
+    Variable,
+    coordinates,
+    observed_coordinates,
+    observed_values,
+)
+from pyro_causal.scm.fitted import DRAWS
+from pyro_causal.scm.messages import Values
+
+# With fewer rows than this for each combination of inputs, a regression pools them better.
+_ROWS_A_CELL = 20
+_MOST_TABLE_ENTRIES = 20_000
+# The prior is worth this many rows in each cell.
+_PRIOR_ROWS = 0.5
+_LEAST_CHANCE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """Dirichlet draws for each combination of categorical inputs: (DRAWS, cells, levels)."""
+
+    inputs: Sequence[Variable]
+    draws: torch.Tensor
+
+    @classmethod
+    def fit(
+        cls, y: np.ndarray, inputs: Sequence[Variable], cells: int, rng: np.random.Generator
+    ) -> "_Table":
+        counts = np.zeros((cells, y.max() + 1))
+        np.add.at(counts, (_cell(inputs, observed_values(inputs)).numpy(), y), 1.0)
+        posterior = counts + _PRIOR_ROWS * counts.sum(0) / len(y)
+        draws = np.stack([rng.dirichlet(row, DRAWS) for row in posterior], axis=1)
+        return cls(inputs, torch.from_numpy(draws))
+
+    def chances(self, values: Values, draw: torch.Tensor) -> torch.Tensor:
+        return self.draws.flatten(0, 1)[draw * self.draws.shape[1] + _cell(self.inputs, values)]
+
+    def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
+        return {"probabilities": self.draws.reshape(DRAWS, *_sizes(self.inputs), -1)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Steps:
+    """For each level but the last, the log odds of going beyond it once it is reached."""
+
+    inputs: Sequence[Variable]
+    steps: Sequence[Regression]
+
+    @classmethod
+    def fit(
+        cls, y: np.ndarray, inputs: Sequence[Variable], kind: str, rng: np.random.Generator
+    ) -> "_Steps":
+        x = observed_coordinates(inputs, len(y))
+        steps = []
+        for level in range(y.max()):
+            reached = np.flatnonzero(y >= level)
+            beyond = (y[reached] > level).astype(float)
+            steps.append(regress(inputs, x[reached], beyond, kind, rng, binary=True))
+        return cls(inputs, steps)
+
+    def chances(self, values: Values, draw: torch.Tensor) -> torch.Tensor:
+        x = coordinates(self.inputs, values)
+        log_odds = torch.stack([step(x, draw) for step in self.steps], dim=-1)
+        reach = torch.nn.functional.pad(log_odds.sigmoid().cumprod(-1), (1, 0), value=1.0)
+        return reach * torch.nn.functional.pad((-log_odds).sigmoid(), (0, 1), value=1.0)
+
+    def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
+        return {
+            f"beyond_{level}.{name}" if len(self.steps) > 1 else name: draws
+            for level, step in enumerate(self.steps)
+            for name, draws in coefficients(step, self.inputs, parents).items()
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical:
+    """The mechanism of `variable`, which takes only the values that the data hold."""
+
+    variable: Variable
+    levels: torch.Tensor
+    law: _Table | _Steps
+
+    # Chances are never linear in an input.
+    is_linear = False
+
+    @classmethod
+    def fit(
+        cls, variable: Variable, inputs: Sequence[Variable], kind: str, rng: np.random.Generator
+    ) -> "Categorical":
+        assert variable.levels is not None
+        y = variable.position(torch.from_numpy(variable.column.values)).numpy()
+        inputs = [] if variable.is_constant else inputs
+        cells = math.prod(_sizes(inputs))
+        most = min(len(y) / _ROWS_A_CELL, _MOST_TABLE_ENTRIES / len(variable.levels))
+        if not inputs or (kind in ("auto", "categorical") and 0 < cells <= most):
+            return cls(variable, variable.levels, _Table.fit(y, inputs, cells, rng))
+        return cls(variable, variable.levels, _Steps.fit(y, inputs, kind, rng))
+
+    @property
+    def inputs(self) -> Sequence[Variable]:
+        return self.law.inputs
+
+    def sample(self, site: str, values: Values, draw: torch.Tensor) -> torch.Tensor:
+        chances = self.law.chances(values, draw).clamp(min=_LEAST_CHANCE)
+        chances = chances.to(torch.get_default_dtype())
+        if self._counts_from_zero and len(self.levels) == 2:
+            return pyro.sample(site, dist.Bernoulli(chances[..., 1].clamp(max=1.0)))
+        if self._counts_from_zero:
+            return pyro.sample(site, dist.Categorical(chances))
+        position = pyro.sample(_position_site(site), dist.Categorical(chances))
+        levels = self.levels.to(self.variable.dtype(self._smallest_gap))
+        return pyro.deterministic(site, levels[position], event_dim=0)
+
+    def move(
+        self, value: torch.Tensor, before: Values, after: Values, draw: torch.Tensor
+    ) -> torch.Tensor:
+        """`value` where the inputs are the same `before` and `after`; elsewhere a new draw."""
+        redrawn = self.sample(self._redrawn_site, after, draw)
+        same = torch.tensor(True)
+        for each in self.inputs:
+            same = same & (before[each.name] == after[each.name])
+        return torch.where(same, value, redrawn)
+
+    def hidden_sites(self, site: str, moves: bool) -> list[str]:
+        """The further sites of `sample` at `site`, and those of `move` if the value `moves`."""
+        own = [] if self._counts_from_zero else [_position_site(site)]
+        if moves:
+            return [*own, self._redrawn_site, *self.hidden_sites(self._redrawn_site, False)]
+        return own
+
+    def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
+        return self.law.parameters(parents)
+
+    @property
+    def _redrawn_site(self) -> str:
+        return f"_redrawn({self.variable.name})"
+
+    @cached_property
+    def _counts_from_zero(self) -> bool:
+        return self.levels.tolist() == list(range(len(self.levels)))
+
+    @cached_property
+    def _smallest_gap(self) -> float:
+        return min(self.levels.diff().tolist(), default=self.variable.scale)
+
+
+def _position_site(site: str) -> str:
+    return f"_position({site})"
+
+
+def _sizes(inputs: Sequence[Variable]) -> list[int]:
+    """The number of levels of each input; 0 for a continuous one."""
+    return [0 if each.levels is None else len(each.levels) for each in inputs]
+
+
+def _cell(inputs: Sequence[Variable], values: Values) -> torch.Tensor:
+    cell = torch.tensor(0)
+    for each, size in zip(inputs, _sizes(inputs), strict=True):
+        cell = cell * size + each.position(values[each.name])
+    return cell

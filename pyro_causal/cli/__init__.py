@@ -25,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}")
             result = options.command.compute(options)
         text = json.dumps(result, indent=2) if options.json else options.command.describe(result)
-        print(text, flush=True)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except CausalError as error:
         print(f"error: {error}", file=sys.stderr)
         return _BAD_INPUT

@@ -45,7 +45,7 @@ def _problem_in(path: Path) -> Problem:
     sys.path.insert(0, str(path.resolve().parent))
     try:
         defined = runpy.run_path(str(path), run_name="__pyro_causal_problem__")
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise CausalError(_failure(path, error)) from error
     problems = {name: value for name, value in defined.items() if isinstance(value, Problem)}
     if "problem" in problems:
@@ -58,7 +58,7 @@ def _problem_in(path: Path) -> Problem:
     return problems.popitem()[1]
 
 
-def _failure(path: Path, error: Exception) -> str:
+def _failure(path: Path, error: BaseException) -> str:
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
     where = f"{path}, line {frames[-1].lineno}" if frames else str(path)
     if isinstance(error, CausalError):

@@ -66,7 +66,7 @@ class Induction:
 def _shortfall(model: RewardModel, rows: Rows, optimism: float = 0.0) -> np.ndarray:
     """How far each row's action fell short of the best one for its context."""
     contexts = model.contexts.features(rows)
-    best = exploit(model, contexts, (), _CREDIT_ROUNDS, optimism)
+    best = exploit(model, contexts, _CREDIT_ROUNDS, optimism)
     hoped = hope(model, contexts, best[:, None], optimism)
     taken = model.mean(contexts, model.actions.points(rows)[:, None])
     return np.asarray(model.scale.decode(hoped) - model.scale.decode(taken))[:, 0]

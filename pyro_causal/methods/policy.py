@@ -9,6 +9,7 @@ import numpy as np
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Stage
 from pyro_causal.methods.choice import exploit
+from pyro_causal.methods.failures import FailureRisk
 from pyro_causal.methods.induction import Induction
 from pyro_causal.methods.learner import Learner
 from pyro_causal.problem.domains import Domain
@@ -33,9 +34,11 @@ class Policy:
         pooled_spread: float,
     ) -> None:
         self.scope, self.stages = learner.scope, learner.stages
-        self._failed = failed
         self._induction = Induction(self.stages, domains, replace(settings, power_transform=False))
         self._induction.fit(learner.rows, learner.rewards, pooled_spread)
+        self._risks = {
+            s: FailureRisk(model, failed[s]) for s, model in self._induction.models.items()
+        }
         if self.stages:
             self.reward = self._modelled_reward(learner.rows[-_MOST_CONTEXTS:])
         else:
@@ -48,7 +51,7 @@ class Policy:
         return model.actions.values(points[0])
 
     def _best_points(self, stage: Stage, contexts: np.ndarray) -> np.ndarray:
-        return exploit(self._induction.models[stage], contexts, self._failed[stage], _ROUNDS)
+        return exploit(self._induction.models[stage], contexts, _ROUNDS, risk=self._risks[stage])
 
     def _modelled_reward(self, rows: Rows) -> Estimate:
         """The first stage's best mean, averaged over the contexts that the trials met.

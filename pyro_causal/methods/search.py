@@ -18,10 +18,11 @@ from pyro_causal.methods.method import Method
 from pyro_causal.methods.policy import Policy
 from pyro_causal.methods.registry import scopes_of
 from pyro_causal.methods.reward_scale import RewardScale
+from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.history import History
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.streams import Purpose, stream
-from pyro_causal.problem.values import Value
+from pyro_causal.problem.values import Value, kind_of
 from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.maximiser import spread_points
@@ -78,7 +79,8 @@ class Search:
                 unfinished = Unfinished(
                     self._acted(scope, stage, "pending"), self._acted(scope, stage, "failed")
                 )
-                return space.values(explore(model, known, unfinished, acquisition, rng))
+                is_early = stage != learner.stages[-1]
+                return space.values(explore(model, known, unfinished, acquisition, rng, is_early))
         shift = stream(self._seed, Purpose.DESIGN, self.scopes.index(scope), position)
         design, turn = spread_points(space.size), self._history.numbers_in(scope).index(number)
         point = (
@@ -122,8 +124,12 @@ class Search:
         return list(self._learners.values())
 
     def _acted(self, scope: Scope, stage: Stage, state: str) -> Rows:
+        """The values of the scope's trials in `state` that the stage's model can take as inputs."""
+        example = self._learners[scope].rows[0]
+        free_form = [n for n in stage.contexts if not isinstance(self._domains.get(n), Categorical)]
         return [
             record.values
             for record in self._history.unfinished()
             if record.scope == scope and record.state == state and record.has(stage)
+            if all(kind_of(record.values[name]) == kind_of(example[name]) for name in free_form)
         ]

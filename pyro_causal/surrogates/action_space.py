@@ -9,6 +9,9 @@ import numpy as np
 from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
 from pyro_causal.problem.values import Value
 
+# In widths of the domain. No kernel can tell further apart, and squares must stay finite.
+_FURTHEST = 1e6
+
 
 class ActionSpace:
     """One coordinate in [0, 1] for each action. Discrete domains cut it into equal cells."""
@@ -28,7 +31,9 @@ class ActionSpace:
     def points(self, rows: Sequence[Mapping[str, Value]]) -> np.ndarray:
         """The coordinates, (rows, actions), of applied values. These may lie outside the cube."""
         units = [[_unit(d, row[name]) for name, d in self.domains.items()] for row in rows]
-        return np.array(units, dtype=float).reshape(len(rows), self.size)
+        return (
+            np.array(units, dtype=float).reshape(len(rows), self.size).clip(-_FURTHEST, _FURTHEST)
+        )
 
     def snap(self, points: np.ndarray) -> np.ndarray:
         """The nearest points, (..., actions), that stand for values of the domains."""

@@ -67,6 +67,7 @@ def test_a_users_file(command, tmp_path, encoding):
     [
         (None, "There is no file"),
         (b"x = 1", "must define `problem"),
+        (b"raise SystemExit(0)", "line 1: SystemExit"),
         (b"def (", "SyntaxError"),
         (b"\n1 / 0", "line 2: ZeroDivisionError"),
         (

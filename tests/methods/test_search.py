@@ -167,3 +167,48 @@ def test_intervals_cover_the_true_value_of_the_policy():
         covered += low < -np.mean([(best.act({"C": c})["X"] - c) ** 2 for c in contexts]) < high
         assert high - low < 0.8
     assert covered >= 17
+
+
+@pytest.mark.parametrize("domain", [pc.Integer(0, 5), pc.Categorical(range(6))])
+def test_discrete_values_that_fail_are_given_up(domain):
+    study = direct({"X": domain})
+    for _ in range(60):
+        trial = study.ask()
+        x = trial.act()["X"]
+        study.fail(trial) if x >= 4 else study.tell(trial, {"Y": x})
+    assert (study.to_dataframe()["state"] == "failed").sum() <= 8
+    assert study.recommend().act() == {"X": 3}
+
+
+def test_failures_that_the_context_causes_do_not_bend_the_policy():
+    study = direct({"X": pc.Real(0, 1)}, ["C"])
+    for c in np.random.default_rng(0).random(100):
+        trial = study.ask()
+        x = trial.act({"C": c})["X"]
+        study.fail(trial) if c > 0.8 else study.tell(trial, {"Y": -((x - c) ** 2)})
+    assert study.recommend().act({"C": 0.77})["X"] == pytest.approx(0.77, abs=0.03)
+
+
+def test_pending_discrete_suggestions_differ():
+    study = drive(direct({"X": pc.Integer(0, 20)}), 8, lambda rng, X: -((X - 7) ** 2))
+    assert len({study.ask().act()["X"] for _ in range(6)}) == 6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_first_action_is_not_dropped_for_an_unlucky_start(seed):
+    edges = [("A", "Z"), ("A", "Y"), ("Z", "Y"), ("B", "Y")]
+    actions = {"A": pc.Categorical(["a", "b", "c"]), "B": pc.Real(-5, 5)}
+    study = pc.Study(pc.Problem(pc.CausalGraph(edges), "Y", actions, "maximize"), seed=seed)
+    rng = np.random.default_rng(seed)
+    for _ in range(100):
+        trial = study.ask()
+        shift, gain = {"a": (0, 0), "b": (1, 2), "c": (-1, 1)}[trial.act()["A"]]
+        z = shift + rng.normal()
+        study.tell(trial, {"Y": gain - (trial.act({"Z": z})["B"] - z) ** 2 + 0.1 * rng.normal()})
+    assert study.recommend().act()["A"] == "b"
+
+
+def test_an_applied_value_far_outside_the_domain_does_not_stop_a_study():
+    study = drive(direct({"X": pc.Real(0, 1)}), 6, lambda rng, X: X)
+    study.tell(study.ask(), {"X": 1e200, "Y": 0.0})
+    assert drive(study, 6, lambda rng, X: X).recommend().act()["X"] > 0.9

@@ -1,0 +1,58 @@
+"""Rules that stop a search from repeating itself, whatever its surrogate believes."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyro_causal.methods.failures import SAME_PLACE
+from pyro_causal.surrogates.context_space import Rows
+from pyro_causal.surrogates.surrogate import RewardModel
+
+# Says which of some points, (k, actions), to pass over.
+Veto = Callable[[np.ndarray], np.ndarray]
+
+_DISTINCT_PER_ROOT_TRIAL = 1.5
+_MOST_LEVELS = 20
+
+
+def vetoes(
+    model: RewardModel, context: np.ndarray, pending: Rows, failed: Rows, is_early: bool
+) -> list[Veto]:
+    """The rules in force for a trial in `context`. One that rules out everything is ignored."""
+    unfinished = [*pending, *failed]
+    points = np.concatenate([model.actions.points(unfinished), model.points])
+    contexts = np.concatenate(
+        [model.contexts.features(unfinished), model.regression.X[:, : context.shape[1]]]
+    )
+    here = (contexts == context).all(1)
+    found = []
+    if len(awaited := points[: len(pending)][here[: len(pending)]]):
+        found.append(_near(awaited, SAME_PLACE))
+    if is_early and (neglected := _neglected_level(model, points)):
+        found.append(lambda candidates: candidates[:, neglected[0]] != neglected[1])
+    if here.any():
+        # A surrogate that is wrongly sure would otherwise suggest one value for ever.
+        tried = np.unique(points[here], axis=0)
+        if len(tried) < _DISTINCT_PER_ROOT_TRIAL * math.sqrt(here.sum()):
+            found.append(_near(tried, 0.0))
+    return found
+
+
+def _near(points: np.ndarray, distance: float) -> Veto:
+    return lambda candidates: (np.abs(candidates[:, None] - points) <= distance).all(-1).any(-1)
+
+
+def _neglected_level(model: RewardModel, points: np.ndarray) -> tuple[int, float] | None:
+    """The axis and coordinate of a discrete value that has had under its share of trials.
+
+    An early action looks bad until the later stages have learned what to do after it, and they
+    learn that only if it keeps being tried.
+    """
+    for axis, width in enumerate(model.actions.cell_widths):
+        if width >= 1 / _MOST_LEVELS:
+            levels = (np.arange(round(1 / width)) + 0.5) / round(1 / width)
+            counts = (points[:, axis, None] == levels).sum(0)
+            if counts.min() < math.sqrt(len(points) / len(levels)) - 1:
+                return axis, float(levels[counts.argmin()])
+    return None

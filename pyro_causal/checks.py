@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from pyro_causal.errors import CausalError
 
@@ -39,6 +39,17 @@ def as_names(names: Iterable[str], argument: str) -> tuple[str, ...]:
         if not isinstance(name, str) or not name:
             raise CausalError(f"{argument} holds {name!r}; name each variable by non-empty text.")
     return tuple(dict.fromkeys(str(name) for name in found))
+
+
+def as_mapping(values: object, argument: str, example: str) -> Mapping[str, object]:
+    """Read a mapping from names to values; a row of a DataFrame is one too."""
+    if isinstance(values, Mapping):
+        return values
+    if hasattr(values, "items") and hasattr(values, "index"):
+        return dict(values.items())
+    raise CausalError(
+        f"{argument} must map variables to values, as in {{{example!r}: 0.5}}; got {values!r}."
+    )
 
 
 def as_count(value: object, argument: str, least: int = 1) -> int:

@@ -7,7 +7,7 @@ from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, require_acyclic
 from pyro_causal.scm.interventions import Interventions
-from pyro_causal.scm.model import SCM, intervene, require_observed
+from pyro_causal.scm.model import SCM, Rules, intervene, require_observed
 from pyro_causal.scm.rules import rules_by_scope, rules_by_signature
 from pyro_causal.scm.runs import Model
 
@@ -33,16 +33,19 @@ def compile_scope(
     """
     if not isinstance(scm, SCM):
         raise CausalError(f"compile_scope needs an SCM, not {scm!r}; pass SCM(model).")
-    scope = Scope(scope)
+    return intervene(scm, scope_rules(scm, Scope(scope), policy))
+
+
+def scope_rules(scm: SCM, scope: Scope, policy: Mapping[str, object]) -> Rules:
     for action, contexts in scope.items():
         require_observed(scm, action, "action")
         for context in contexts:
             require_observed(scm, context, "context")
-    rules = rules_by_scope(scope, policy)
+    rules = rules_by_scope(scope, policy, scm._plain)
     if any(scope[action] and not rule.contexts for action, rule in rules.items()):
         # A constant reads nothing, so only the graph can show that its scope is cyclic.
         require_acyclic({**diagram_of(scm.graph).parents, **scope}, scope)
-    return intervene(scm, rules)
+    return rules
 
 
 def do(fn: Callable[..., Any] | None = None, data: Mapping[str, object] | None = None) -> Any:
@@ -65,7 +68,7 @@ def do(fn: Callable[..., Any] | None = None, data: Mapping[str, object] | None =
         True
     """
     if isinstance(fn, SCM):
-        return fn._under(data)
+        return intervene(fn, fn._rules(data))
     if isinstance(fn, Mapping) and data is None:
         fn, data = None, fn
     handler = Interventions(rules_by_signature(data))

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch.distributions import Distribution, Transform
+from torch.distributions.constraints import Constraint
+from torch.distributions.utils import lazy_property
 
 from pyro_causal.scm.messages import Message
 
@@ -15,7 +17,11 @@ _CACHES = ("_inv", "_cached_x_y")
 
 def fingerprint(msg: Message) -> Fingerprint:
     """The classes, numbers and tensors that make up the site's distribution."""
-    return list(_parts([msg["fn"], msg["args"], msg["kwargs"], msg["value"]], set()))
+    return fingerprint_of([msg["fn"], msg["args"], msg["kwargs"], msg["value"]])
+
+
+def fingerprint_of(item: object) -> Fingerprint:
+    return list(_parts(item, set()))
 
 
 def same(first: Fingerprint, second: Fingerprint) -> bool:
@@ -33,15 +39,27 @@ def _parts(item: object, visited: set[int]) -> Iterator[object]:
     elif _has_parameters(item) and id(item) not in visited:
         visited.add(id(item))
         yield type(item).__name__
-        inverted = type(item).__name__ == "_InverseTransform"
-        for name, part in vars(item).items():
-            is_flag_or_shape = isinstance(part, bool | torch.Size) and name.startswith("_")
-            if not is_flag_or_shape and (inverted or name not in _CACHES):
-                yield from _parts(part, visited)
+        yield from _parts(_defining(item), visited)
+
+
+def _defining(item: object) -> list[object]:
+    """The attributes of `item`, less those that it fills in as it is used."""
+    kind, attributes = type(item), vars(item)
+    # Of `probs` and `logits` and the like, the first was given and the others derived from it.
+    derived = [name for name in attributes if isinstance(getattr(kind, name, None), lazy_property)][
+        1:
+    ]
+    caches = () if kind.__name__ == "_InverseTransform" else _CACHES
+    return [
+        part
+        for name, part in attributes.items()
+        if name not in (*derived, *caches)
+        and not (name.startswith("_") and isinstance(part, bool | torch.Size))
+    ]
 
 
 def _has_parameters(item: object) -> bool:
-    return isinstance(item, Distribution | Transform) or hasattr(item, "log_prob")
+    return isinstance(item, Distribution | Transform | Constraint) or hasattr(item, "log_prob")
 
 
 def _same_part(first: object, second: object) -> bool:

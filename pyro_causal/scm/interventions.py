@@ -16,9 +16,11 @@ from pyro_causal.scm.messages import (
     is_deterministic,
     is_echo,
     is_pinned,
+    is_randomised,
     make_deterministic,
     natural_value,
     plate_shape,
+    typed_like,
     variable_name,
 )
 from pyro_causal.scm.rules import Rule
@@ -60,6 +62,8 @@ class Interventions(Messenger):
         _apply(msg, rule.decide(self.seen), may_grow=bool(rule.contexts))
 
     def _pyro_post_sample(self, msg: Message) -> None:
+        if is_randomised(msg):
+            msg["value"] = typed_like(msg["value"], msg["infer"]["_natural"])
         self.seen[variable_name(msg)] = msg["value"]
 
 
@@ -78,14 +82,14 @@ def _apply(msg: Message, setting: torch.Tensor | Distribution, may_grow: bool) -
         if natural.dim() == 0 and setting.shape == (1,):
             setting = setting[0]
         shape = _joint_shape(msg["name"], setting.shape, natural.shape, may_grow)
-        make_deterministic(msg, _typed_like(setting, natural).expand(shape).clone(), event_dim)
+        make_deterministic(msg, typed_like(setting, natural).expand(shape).clone(), event_dim)
         return
     given = setting.batch_shape + setting.event_shape
     shape = _joint_shape(msg["name"], given, natural.shape, may_grow)
     own_event_dim = len(setting.event_shape)
     spread: Any = setting.expand(shape[: len(shape) - own_event_dim])
     msg["fn"] = spread.to_event(max(0, event_dim - own_event_dim))
-    msg.update(value=None, is_observed=False, args=(), kwargs={}, infer={})
+    msg.update(value=None, is_observed=False, args=(), kwargs={}, infer={"_natural": natural})
 
 
 def _joint_shape(name: str, given: torch.Size, site: torch.Size, may_grow: bool) -> torch.Size:
@@ -97,11 +101,3 @@ def _joint_shape(name: str, given: torch.Size, site: torch.Size, may_grow: bool)
         f"{name!r} has the shape {tuple(site)}, but is set to something of shape {tuple(given)}. "
         "Give it one value of its own shape."
     )
-
-
-def _typed_like(value: torch.Tensor, natural: torch.Tensor) -> torch.Tensor:
-    """`value` in the site's own dtype, unless that would round it."""
-    cast = value.to(natural.dtype)
-    if natural.is_floating_point() or torch.equal(cast.to(value.dtype), value):
-        return cast
-    return value.to(torch.get_default_dtype()) if value.is_floating_point() else value

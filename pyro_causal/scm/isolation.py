@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pyro
@@ -40,6 +41,12 @@ class Sandbox:
         for name in used["params"].keys() - callers["params"].keys():
             self._created["params"][name] = used["params"][name]
             self._created["constraints"][name] = used["constraints"][name]
+
+
+def outside_random_state() -> object:
+    """A value that changes whenever NumPy's or Python's global generator is used."""
+    numpy_state: Any = np.random.get_state()
+    return numpy_state[1].tobytes(), numpy_state[2:], random.getstate()
 
 
 @contextmanager

@@ -24,6 +24,11 @@ def is_deterministic(msg: Message) -> bool:
     return bool(msg["infer"].get("_deterministic"))
 
 
+def is_randomised(msg: Message) -> bool:
+    """Whether an intervention has replaced the site's mechanism by a distribution."""
+    return "_natural" in msg["infer"]
+
+
 def is_pinned(msg: Message) -> bool:
     """Whether a `pyro.do` inside the model has set the site, out of reach of outer handlers."""
     return bool(msg["infer"].get("_pinned"))
@@ -43,6 +48,14 @@ def make_deterministic(msg: Message, value: torch.Tensor, event_dim: int) -> Non
     """Turn the site into what `pyro.deterministic` would have sent."""
     msg["fn"] = dist.Delta(value, event_dim=event_dim).mask(False)
     msg.update(value=value, is_observed=True, args=(), kwargs={}, infer={"_deterministic": True})
+
+
+def typed_like(value: torch.Tensor, natural: torch.Tensor) -> torch.Tensor:
+    """`value` in the site's own dtype, unless that would round it."""
+    cast = value.to(natural.dtype)
+    if natural.is_floating_point() or torch.equal(cast.to(value.dtype), value):
+        return cast
+    return value.to(torch.get_default_dtype()) if value.is_floating_point() else value
 
 
 def plate_shape() -> torch.Size:

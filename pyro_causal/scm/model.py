@@ -1,23 +1,28 @@
 """The structural causal model."""
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 
-from pyro_causal.checks import as_count, as_names, as_seed, require_known
+from pyro_causal.checks import as_count, as_mapping, as_names, as_seed, require_known
 from pyro_causal.errors import CausalError, warn
-from pyro_causal.estimate import Estimate
+from pyro_causal.estimate import Estimate, Posterior
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, from_diagram
 from pyro_causal.graph.diagram import Diagram
+from pyro_causal.scm.inference.evidence import as_evidence
+from pyro_causal.scm.inference.population import Population
 from pyro_causal.scm.question import Question
 from pyro_causal.scm.rules import Rule, rules_by_signature
 from pyro_causal.scm.runs import Model
-from pyro_causal.scm.sampling import FEWEST_FOR_A_PLATE, batches
 from pyro_causal.scm.structure import Structure
+from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units, World
+from pyro_causal.scm.worlds import Worlds
 
-_DRAWS_IN_A_PLATE = 100_000
-_DRAWS_IN_A_LOOP = 5_000
+Settings = Mapping[str, Any]
+Rules = Mapping[str, Rule]
 
 
 class SCM:
@@ -61,13 +66,14 @@ class SCM:
         if graph is not None:
             for name in diagram_of(graph).parents:
                 require_observed(self, name, "graph node")
-            self._structure.stated_edges = graph.edges
+            order = list(sites)
+            if backward := [e for e in graph.edges if order.index(e[0]) > order.index(e[1])]:
+                warn(
+                    f"The graph says that {backward[0][0]!r} causes {backward[0][1]!r}, but the "
+                    "model samples it later. Check that the edge is the right way round."
+                )
+            self._structure.stated_graph = graph
         self._graph = graph
-        if self._structure.scores_evidence:
-            warn(
-                "The model has observed sites or factors. Running it keeps those values but does "
-                "not update their causes."
-            )
 
     def __call__(self) -> object:
         return self._structure.model()
@@ -98,41 +104,140 @@ class SCM:
                 parameters name its contexts and that returns either of those.
             seed: Makes the draws repeatable. The caller's random state is never used.
         """
-        return draw(self, self._under(do), as_count(n, "n"), as_seed(seed))
+        return draw(self, self._rules(do), as_count(n, "n"), as_seed(seed))
 
     def expectation(
         self,
         target: str,
-        do: Mapping[str, object] | None = None,
-        *,
+        do: Settings | None = None,
+        given: Settings | None = None,
         n: int | None = None,
         seed: int | None = None,
+        *,
+        inference: str = "importance",
     ) -> Estimate:
-        """The mean of `target` under `do`, with its Monte Carlo error.
+        """The mean of `target` under `do`, among the units that then show the values `given`.
 
-        `n` is the number of draws: by default 100,000, or 5,000 if they must be made one by one.
+        Args:
+            target: A scalar variable.
+            do: As for `sample`.
+            given: Values of observed variables in the intervened world.
+            n: The number of units to simulate. By default 100,000; or 5,000 if the model does
+                not vectorise; or 2,000 with NUTS.
+            seed: Makes the result repeatable.
+            inference: How evidence is used: "importance", "nuts" or "svi".
         """
         require_scalar(self, target, "target")
-        model, seed = self._under(do), as_seed(seed)
-        vectorised = self._structure.vectorises(model)
-        if n is None:
-            n = _DRAWS_IN_A_PLATE if vectorised else _DRAWS_IN_A_LOOP
-        n = as_count(n, "n", least=2)
-        origin, total, squares = None, 0.0, 0.0
-        with self._structure.sandbox(seed):
-            for batch in batches(model, self._structure.sites, n, vectorised):
-                values = batch[target].double()
-                # Sums are taken about a typical value, so that a large offset costs no precision.
-                origin = float(values.mean()) if origin is None else origin
-                total += float((values - origin).sum())
-                squares += float((values - origin).square().sum())
-        if origin is None or not math.isfinite(squares):
-            raise CausalError(
-                f"Some draws of {target!r} are NaN or infinite, so it has no mean. Check the "
-                "model's equations for these inputs."
-            )
-        variance = max(0.0, squares - total**2 / n) / (n - 1)
-        return Estimate(origin + total / n, math.sqrt(variance / n))
+        question = Question((target,), (self._rules(do),), self._evidence(given, "given"))
+        return self._estimates(
+            question, [target], lambda world: [world[target]], n, seed, inference
+        )[0]
+
+    def posterior(
+        self,
+        given: Settings | None = None,
+        do: Settings | None = None,
+        n: int | None = None,
+        seed: int | None = None,
+        *,
+        inference: str = "importance",
+    ) -> Posterior:
+        """Draws of all other variables, hidden ones too. The arguments are as for `expectation`."""
+        question = Question(self._observed, (self._rules(do),), self._evidence(given, "given"))
+        settled = {*question.evidence, self._draw_site}
+        names = [name for name in self._structure.sites.shapes if name not in settled]
+        with self._structure.sandbox(as_seed(seed)):
+            return self._population(question, n, inference).posterior(names)
+
+    def counterfactual(
+        self,
+        target: str,
+        observed: Settings,
+        do: Settings,
+        n: int | None = None,
+        seed: int | None = None,
+        *,
+        inference: str = "importance",
+    ) -> Estimate:
+        """The mean that `target` would have had under `do`, for the unit that was `observed`.
+
+        What `observed` leaves open is inferred. The other arguments are as for `expectation`.
+        """
+        question, worlds = self._across(target, [do], observed, "observed")
+        return self._estimates(question, [target], worlds.outcomes, n, seed, inference)[0]
+
+    def treatment_effect(
+        self,
+        target: str,
+        treated: Settings,
+        control: Settings,
+        given: Settings | None = None,
+        n: int | None = None,
+        seed: int | None = None,
+        *,
+        inference: str = "importance",
+    ) -> Estimate:
+        """The mean of `target` under the intervention `treated`, less that under `control`.
+
+        `given` picks units by what they show when left alone: their covariates, or the treatment
+        that they really got. The other arguments are as for `expectation`.
+        """
+        question, worlds = self._across(target, [treated, control], given, "given")
+        return self._estimates(question, [target], worlds.difference, n, seed, inference)[0]
+
+    def dose_response(
+        self,
+        target: str,
+        action: str,
+        levels: Iterable[Any],
+        given: Settings | None = None,
+        n: int | None = None,
+        seed: int | None = None,
+        *,
+        inference: str = "importance",
+    ) -> dict[Any, Estimate]:
+        """The mean of `target` at each level of `action`, for the same units at every level.
+
+        The other arguments are as for `treatment_effect`.
+        """
+        doses = _as_levels(action, levels)
+        question, worlds = self._across(target, [{action: d} for d in doses], given, "given")
+        estimates = self._estimates(
+            question, [target] * len(doses), worlds.outcomes, n, seed, inference
+        )
+        return dict(zip(doses, estimates, strict=True))
+
+    def mediation(
+        self,
+        target: str,
+        treated: Settings,
+        control: Settings,
+        mediators: Iterable[str],
+        given: Settings | None = None,
+        n: int | None = None,
+        seed: int | None = None,
+        *,
+        inference: str = "importance",
+    ) -> dict[str, Estimate]:
+        """The natural "direct" and "indirect" effects, and their "total".
+
+        The direct effect is that of `treated` while each unit's `mediators` stay as they would be
+        under `control`. The indirect effect is that of then letting them respond. The other
+        arguments are as for `treatment_effect`.
+        """
+        question, worlds = self._across(target, [treated, control], given, "given")
+        mediators = as_names(mediators, "mediators")
+        for name in mediators:
+            require_observed(self, name, "mediator")
+            if name == target or any(name in rules for rules in question.worlds):
+                raise CausalError(
+                    f"The mediator {name!r} is the target or a treatment; name one between them."
+                )
+        question = replace(question, crosses_worlds=True)
+        parts = self._estimates(
+            question, [target] * 3, partial(worlds.mediated, mediators), n, seed, inference
+        )
+        return dict(zip(("direct", "indirect", "total"), parts, strict=True))
 
     def _vet(self, question: Question) -> None:
         """Raise or warn if this model cannot be trusted with `question`. A written one can."""
@@ -141,29 +246,89 @@ class SCM:
         """A value that a user gave for `name`, as the model holds it."""
         return value
 
-    def _under(self, do: Mapping[str, object] | None) -> Model:
-        return intervene(self, rules_by_signature({} if do is None else do, self._observed))
+    def _rules(self, do: Settings | None) -> Rules:
+        return checked(
+            self, rules_by_signature({} if do is None else do, self._observed, self._plain)
+        )
+
+    def _evidence(self, values: Settings | None, argument: str) -> dict[str, torch.Tensor]:
+        evidence = {}
+        for name, value in as_mapping({} if values is None else values, argument, "X").items():
+            require_observed(self, name, "evidence")
+            evidence[name] = as_evidence(
+                name, self._plain(name, value), self._structure.example[name]
+            )
+        return evidence
+
+    def _across(
+        self, target: str, interventions: Sequence[Settings], facts: Settings | None, argument: str
+    ) -> tuple[Question, Worlds]:
+        require_scalar(self, target, "target")
+        worlds = tuple(map(self._rules, interventions))
+        evidence = self._evidence(facts, argument)
+        has_facts = bool(evidence) or self._structure.scores_evidence
+        question = Question((target,), worlds, evidence, crosses_worlds=has_facts)
+        return question, Worlds(self._structure, target, worlds, question.evidence)
+
+    def _population(self, question: Question, n: int | None, inference: str) -> Population:
+        self._vet(question)
+        # Units start in the first world, unless the facts about them come from the untouched one.
+        worlds = ({}, *question.worlds) if question.crosses_worlds else question.worlds
+        vectorised = all(map(self._structure.vectorises, worlds))
+        return Population(self._structure, worlds[0], question.evidence, n, inference, vectorised)
+
+    def _estimates(
+        self,
+        question: Question,
+        names: Sequence[str],
+        measure: Callable[[World], Sequence[torch.Tensor]],
+        n: int | None,
+        seed: int | None,
+        inference: str,
+    ) -> list[Estimate]:
+        with self._structure.sandbox(as_seed(seed)):
+            return self._population(question, n, inference).estimates(
+                names, measure, self._draw_site
+            )
 
 
-def intervene(scm: SCM, rules: Mapping[str, Rule]) -> Model:
-    """The Pyro model of `scm` under `rules`."""
+def checked(scm: SCM, rules: Rules) -> Rules:
     for action, rule in rules.items():
         require_observed(scm, action, "action")
         for context in rule.contexts:
             require_observed(scm, context, "context")
+    return rules
+
+
+def intervene(scm: SCM, rules: Rules) -> Model:
+    """The Pyro model of `scm` under `rules`."""
+    scm._vet(Question(scm._observed, (rules,)))
     return scm._structure.under(rules)
 
 
-def draw(scm: SCM, model: Model, n: int, seed: int | None) -> dict[str, torch.Tensor]:
-    """`n` draws of the observed variables from `model`, which is `scm` under some rules."""
-    structure = scm._structure
-    vectorised = n >= FEWEST_FOR_A_PLATE and structure.vectorises(model)
+def draw(scm: SCM, rules: Rules, n: int, seed: int | None) -> dict[str, torch.Tensor]:
+    """`n` draws of the observed variables of `scm` under `rules`."""
+    structure, model = scm._structure, intervene(scm, rules)
+    if structure.scores_evidence:
+        warn(
+            "The model has observed sites or factors. Sampling keeps those values but does not "
+            "update their causes; SCM.posterior and SCM.expectation do."
+        )
+    vectorised = n >= FEWEST_FOR_A_PLATE and structure.vectorises(rules)
     with structure.sandbox(seed):
-        parts = [
-            [batch[name] for name in scm._observed]
-            for batch in batches(model, structure.sites, n, vectorised)
-        ]
+        worlds = (units.run(model) for units in Units.batches(structure.sites, n, vectorised))
+        parts = [[world[name] for name in scm._observed] for world in worlds]
     return dict(zip(scm._observed, map(torch.cat, zip(*parts, strict=True)), strict=True))
+
+
+def _as_levels(action: str, levels: Any) -> list[Any]:
+    levels = levels.tolist() if hasattr(levels, "tolist") else levels
+    found = list(levels) if isinstance(levels, Iterable) and not isinstance(levels, str) else []
+    if not found or not all(isinstance(level, Hashable) for level in found):
+        raise CausalError(
+            f"levels must list values of {action!r}, as in [0, 1, 2]; got {levels!r}."
+        )
+    return list(dict.fromkeys(found))
 
 
 def require_observed(scm: SCM, name: object, role: str) -> None:

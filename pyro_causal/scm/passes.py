@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import torch
 from pyro.poutine.messenger import Messenger
 
 from pyro_causal.errors import CausalError
@@ -67,7 +68,9 @@ class Passes(Interventions):
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if variable_name(msg) not in self._waiting:
-            self.seen[variable_name(msg)] = msg["value"].clone()
+            super()._pyro_post_sample(msg)
+            # A copy, since the model may change its own in place before the next pass.
+            self.seen[variable_name(msg)] = torch.as_tensor(msg["value"]).clone()
 
     def _is_ready(self, msg: Message) -> bool:
         if not is_variable(msg):

@@ -1,7 +1,9 @@
 """Following each site's value through torch operations to the sites that use it."""
 
+import itertools
 import sys
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any, Self
 
 import pyro
@@ -15,6 +17,8 @@ from pyro_causal.scm.runs import FingerprintedRun, Model
 
 _TO_NUMBERS = {"item", "__float__", "__int__", "__index__", "__contains__", "equal", "allclose"}
 _TO_ARRAYS = {"numpy", "__array__", "tolist"}
+# A larger number, used as a count, could make a run very slow.
+_LARGEST_LANDMARK, _MOST_ITEMS = 1e6, 20
 _LIBRARIES = ("torch.distributions", "pyro.", "pyro_causal.scm")
 
 
@@ -25,6 +29,7 @@ class Provenance(TorchFunctionMode):
         escaped: Sites whose values went where labels cannot follow.
         left_as_numbers: Whether some value became a Python number or decided a branch.
         branches: For each `if` on a labelled tensor, in order, its sites.
+        landmarks: Each escaped site with each number that the code which read it mentions.
     """
 
     def __init__(self, flipped_branch: int | None = None) -> None:
@@ -32,6 +37,7 @@ class Provenance(TorchFunctionMode):
         self.escaped = NOTHING
         self.left_as_numbers = False
         self.branches: list[Names] = []
+        self.landmarks: set[tuple[str, float]] = set()
         self._flipped_branch = flipped_branch
         # Holding each tensor keeps its id from being reused.
         self._labels: dict[int, tuple[torch.Tensor, Names]] = {}
@@ -53,8 +59,11 @@ class Provenance(TorchFunctionMode):
         if not sites:
             return result
         if name == "__bool__" or name in _TO_NUMBERS or name in _TO_ARRAYS:
-            caller = sys._getframe(1).f_globals.get("__name__", "")
-            return result if caller.startswith(_LIBRARIES) else self._escape(name, sites, result)
+            caller = sys._getframe(1)
+            if caller.f_globals.get("__name__", "").startswith(_LIBRARIES):
+                return result
+            self.landmarks.update(itertools.product(sites, _numbers_near(caller)))
+            return self._escape(name, sites, result)
         if name == "__setitem__" or (name.endswith("_") and not name.endswith("__")):
             # Other views of the changed tensor do not get the label.
             self.label(args[0], sites)
@@ -99,6 +108,21 @@ class TracedRun(FingerprintedRun):
         if is_variable(msg) and isinstance(msg["value"], torch.Tensor):
             msg["value"] = msg["value"].clone()
             self.provenance.label(msg["value"], frozenset([msg["name"]]))
+
+
+def _numbers_near(frame: FrameType) -> list[float]:
+    code = frame.f_code
+    mentioned = [
+        *code.co_consts,
+        *map(frame.f_globals.get, code.co_names),
+        *map(frame.f_locals.get, code.co_freevars),
+    ]
+    for item in list(mentioned):
+        if isinstance(item, tuple | frozenset | set | list | dict):
+            mentioned += itertools.islice(item, _MOST_ITEMS)
+    return [
+        float(x) for x in mentioned if isinstance(x, int | float) and abs(x) <= _LARGEST_LANDMARK
+    ]
 
 
 def _tensors(item: object) -> Iterator[torch.Tensor]:

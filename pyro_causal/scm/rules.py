@@ -15,6 +15,13 @@ from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import in_order
 from pyro_causal.scm.messages import Values
 
+# Turns a variable's value as the user gave it, such as a label, into the model's own.
+Translator = Callable[[str, object], object]
+
+
+def _unchanged(name: str, value: object) -> object:
+    return value
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -23,15 +30,20 @@ class Rule:
     action: str
     setting: torch.Tensor | Distribution | Callable[..., object]
     contexts: tuple[str, ...] = ()
+    translate: Translator = _unchanged
 
     def decide(self, seen: Values) -> torch.Tensor | Distribution:
         if isinstance(self.setting, torch.Tensor | Distribution):
             return self.setting
         chosen = self.setting(**{name: seen[name] for name in self.contexts})
-        return _value(chosen, f"The policy for {self.action!r} returned")
+        return _value(
+            self.translate(self.action, chosen), f"The policy for {self.action!r} returned"
+        )
 
 
-def rules_by_signature(do: object, variables: Collection[str] = ()) -> dict[str, Rule]:
+def rules_by_signature(
+    do: object, variables: Collection[str] = (), translate: Translator = _unchanged
+) -> dict[str, Rule]:
     """Read a `do` mapping, in which a function's parameters name its contexts.
 
     A parameter with a default is a context only if it is one of `variables`.
@@ -39,7 +51,7 @@ def rules_by_signature(do: object, variables: Collection[str] = ()) -> dict[str,
     rules = {}
     for action, setting in _settings(do, "do").items():
         if not _is_policy(setting):
-            rules[action] = _constant_rule(action, setting)
+            rules[action] = _constant_rule(action, translate(action, setting))
             continue
         signature = _signature(setting)
         parameters = [] if signature is None else list(signature.parameters.values())
@@ -51,11 +63,13 @@ def rules_by_signature(do: object, variables: Collection[str] = ()) -> dict[str,
                 "parameter for each, as in lambda C: -C, or use compile_scope."
             )
         contexts = [p.name for p in parameters if p.default is p.empty or p.name in variables]
-        rules[action] = Rule(action, setting, tuple(contexts))
+        rules[action] = Rule(action, setting, tuple(contexts), translate)
     return rules
 
 
-def rules_by_scope(scope: Mapping[str, Collection[str]], policy: object) -> dict[str, Rule]:
+def rules_by_scope(
+    scope: Mapping[str, Collection[str]], policy: object, translate: Translator
+) -> dict[str, Rule]:
     """Read a `policy` mapping, in which each function gets exactly its action's contexts."""
     settings = _settings(policy, "policy")
     if settings.keys() != scope.keys():
@@ -66,7 +80,7 @@ def rules_by_scope(scope: Mapping[str, Collection[str]], policy: object) -> dict
     rules = {}
     for action, setting in settings.items():
         if not _is_policy(setting):
-            rules[action] = _constant_rule(action, setting)
+            rules[action] = _constant_rule(action, translate(action, setting))
             continue
         contexts = in_order(scope[action])
         try:
@@ -77,7 +91,7 @@ def rules_by_scope(scope: Mapping[str, Collection[str]], policy: object) -> dict
                 f"The policy for {action!r} must take its contexts ({listing(contexts)}) as "
                 f"keyword arguments, and need nothing else: {error}."
             ) from None
-        rules[action] = Rule(action, setting, contexts)
+        rules[action] = Rule(action, setting, contexts, translate)
     return rules
 
 

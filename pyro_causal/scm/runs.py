@@ -16,14 +16,17 @@ Model = Callable[[], object]
 
 
 class Run(Messenger):
-    """Records the variables of one run. Those in `forced` take the given values."""
+    """Records the variables of one run. Those in `forced` take the given values.
+
+    `scored` holds the model's own observed sites and factors.
+    """
 
     def __init__(self, forced: Values | None = None) -> None:
         super().__init__()
         self.forced = forced or {}
         self.messages: dict[str, Message] = {}
         self.values: dict[str, torch.Tensor] = {}
-        self.scores_evidence = False
+        self.scored: dict[str, Message] = {}
 
     def of(self, model: Model) -> Self:
         try:
@@ -42,7 +45,7 @@ class Run(Messenger):
 
     def _pyro_sample(self, msg: Message) -> None:
         if msg["is_observed"] and not is_deterministic(msg):
-            self.scores_evidence = True
+            self.scored[msg["name"]] = msg.copy()
         if not is_variable(msg):
             return
         name = msg["name"]
@@ -50,8 +53,11 @@ class Run(Messenger):
             raise CausalError(f"The model has two sites named {name!r}; give each its own name.")
         self.messages[name] = msg.copy()
         if name in self.forced:
-            # A copy, since the model may change it in place.
-            msg["value"] = self.forced[name].clone()
+            msg["value"] = self._forced_value(msg)
+
+    def _forced_value(self, msg: Message) -> torch.Tensor:
+        # A copy, since the model may change it in place.
+        return self.forced[msg["name"]].clone()
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if is_variable(msg):

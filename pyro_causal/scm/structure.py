@@ -1,9 +1,13 @@
 """All that is learned about a user's function by running it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
+import torch
+
+from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
+from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.graph.diagram import Names
 from pyro_causal.graph.scope import Scope, require_acyclic
 from pyro_causal.scm.interventions import Interventions
@@ -12,8 +16,8 @@ from pyro_causal.scm.messages import AppliedValues
 from pyro_causal.scm.passes import Passes
 from pyro_causal.scm.rules import Rule
 from pyro_causal.scm.runs import FingerprintedRun, Model, Sites
-from pyro_causal.scm.sampling import vectorises
-from pyro_causal.scm.tracing import trace_parents, with_edges
+from pyro_causal.scm.tracing import trace_parents, unruly_sites, with_edges
+from pyro_causal.scm.vectorising import vectorises
 
 _SURVEY_RUNS = 24
 
@@ -27,11 +31,13 @@ class Structure:
     def __init__(self, function: Model) -> None:
         self.function = function
         self.sandbox = Sandbox()
-        self.stated_edges: Sequence[tuple[str, str]] = ()
+        self.stated_graph: CausalGraph | None = None
         with self.sandbox(0):
             self._natural = [FingerprintedRun().of(self.model) for _ in range(_SURVEY_RUNS)]
         self.sites = Sites.of(self._natural[0])
-        self.scores_evidence = self._natural[0].scores_evidence
+        self.scores_evidence = bool(self._natural[0].scored)
+        self.example = self._natural[0].values
+        self._vectorises_under_constants: dict[frozenset[str], bool] = {}
         for run in self._natural:
             self.sites.check(run)
         if not self.sites.shapes:
@@ -43,16 +49,28 @@ class Structure:
         with AppliedValues():
             return self.function()
 
-    @property
-    def parents(self) -> dict[str, Names]:
-        return self._traced[0]
-
     @cached_property
-    def _traced(self) -> tuple[dict[str, Names], Names]:
+    def unruly(self) -> Names:
         # Not the survey's seed, or noise from outside Pyro would repeat and go unnoticed.
         with self.sandbox(1):
-            parents, unruly = trace_parents(self.model, self.sites, self._natural)
-        return with_edges(parents, self.stated_edges), unruly
+            return unruly_sites(self.model, self._natural)
+
+    @cached_property
+    def parents(self) -> dict[str, Names]:
+        stated = self.stated_graph
+        if len(self.unruly) > 1 and (
+            stated is None or any({*p} <= self.unruly for p in stated.confounded)
+        ):
+            raise CausalError(
+                f"The sites {listing(sorted(self.unruly))} use randomness from outside "
+                "pyro.sample, which may be a common cause. Draw that noise with pyro.sample and "
+                "list it as hidden. If they share none, SCM(..., graph=...) will do too."
+            )
+        with self.sandbox(1):
+            parents = trace_parents(
+                self.model, self.sites, self._natural, self.unruly, stated is None
+            )
+        return with_edges(parents, () if stated is None else stated.edges)
 
     def under(self, rules: Mapping[str, Rule]) -> Model:
         """The Pyro model in which `rules` replace the mechanisms of their actions."""
@@ -65,11 +83,19 @@ class Structure:
 
             return intervened
         scope = Scope({action: rule.contexts for action, rule in rules.items()})
-        natural_parents, unruly = self._traced
-        parents = natural_parents | dict(scope)
+        parents, unruly = self.parents | dict(scope), self.unruly
         require_acyclic(parents, scope)
         return lambda: Passes(rules, parents, unruly).run(self.model)
 
-    def vectorises(self, model: Model) -> bool:
-        with self.sandbox(0):
-            return vectorises(model, self.sites)
+    def vectorises(self, rules: Mapping[str, Rule]) -> bool:
+        """Whether the model under `rules` can run in a plate."""
+        if self.unruly:
+            return False
+        settings = [rule.setting for rule in rules.values()]
+        # Which number a variable is set to makes no difference, so that answer is kept.
+        all_numbers = all(isinstance(s, torch.Tensor) and s.dim() == 0 for s in settings)
+        known = self._vectorises_under_constants if all_numbers else {}
+        if frozenset(rules) not in known:
+            with self.sandbox(0):
+                known[frozenset(rules)] = vectorises(self.under(rules), self.sites)
+        return known[frozenset(rules)]

@@ -1,10 +1,12 @@
 """Finding which sites of a model depend on which.
 
 Provenance gives the edges that pass through torch. A lost edge would make pruning unsound, so
-two experiments look for those that pass through plain Python: take the other side of each
-branch; and hold a site's known parents fixed, vary everything else, and see whether it moves.
+experiments look for those that pass through plain Python: take the other side of each branch;
+try the numbers that the code mentions; and hold a site's known parents fixed, vary everything else,
+and see whether it moves.
 """
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -16,42 +18,62 @@ from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.graph.diagram import NOTHING, Names
 from pyro_causal.scm.fingerprint import same
+from pyro_causal.scm.isolation import outside_random_state
 from pyro_causal.scm.messages import Values
 from pyro_causal.scm.provenance import TracedRun
 from pyro_causal.scm.runs import FingerprintedRun, Model, Run, Sites
 
 _TRACED_RUNS = 4
-_REPEATS = 8
-_MOST_FLIPS = 50
+_REPEATS, _MANY_REPEATS = 8, 100
+_MOST_FLIPS, _MOST_LANDMARKS = 50, 200
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 200
 # Rounds are cut down for large models, to visit about this many sites in all.
 _SITE_VISITS = 60_000
 
 
 def trace_parents(
-    model: Model, sites: Sites, natural: Sequence[FingerprintedRun]
-) -> tuple[dict[str, Names], Names]:
-    """The parents of every site, and the site, if any, that draws noise of its own."""
+    model: Model, sites: Sites, natural: Sequence[FingerprintedRun], unruly: Names, may_warn: bool
+) -> dict[str, Names]:
+    """The parents of every site."""
     with pyro.validation_enabled(False), warnings.catch_warnings():
         # The odd values that are tried make NumPy and the like complain.
         warnings.simplefilter("ignore")
-        tracer = _Tracer(model, sites, natural)
+        tracer = _Tracer(model, sites, natural, unruly)
         tracer.follow_provenance()
+        tracer.try_landmarks()
         tracer.probe()
-    if unexplained := tracer.escaped.difference(*tracer.parents.values()) - {[*sites.shapes][-1]}:
+    if may_warn and (unexplained := tracer.unexplained()):
         warn(
             f"The model reads {listing(sorted(unexplained))} outside torch, but no effect of that "
             "was found. If there is one in rare cases, pass the true graph as SCM(..., graph=...)."
         )
-    return tracer.parents, tracer.unruly
+    return tracer.parents
+
+
+def unruly_sites(model: Model, natural: Sequence[FingerprintedRun]) -> Names:
+    """The sites that move even when all others are held, because they draw noise of their own."""
+    untouched = outside_random_state(), torch.get_rng_state().tolist()
+    Run(natural[0].values).of(model)
+    # With every site held, nothing should draw. If something does, it may rarely show.
+    draws = (outside_random_state(), torch.get_rng_state().tolist()) != untouched
+    return frozenset(
+        name
+        for run in itertools.islice(itertools.cycle(natural), _MANY_REPEATS if draws else _REPEATS)
+        for name, again in FingerprintedRun(run.values).of(model).fingerprints.items()
+        if not same(again, run.fingerprints.get(name, again))
+    )
 
 
 class _Tracer:
-    def __init__(self, model: Model, sites: Sites, natural: Sequence[FingerprintedRun]) -> None:
+    def __init__(
+        self, model: Model, sites: Sites, natural: Sequence[FingerprintedRun], unruly: Names
+    ) -> None:
         self.model, self.sites, self.natural = model, sites, natural
         self.parents = dict.fromkeys(sites.shapes, NOTHING)
         self.escaped = NOTHING
-        self.unruly = self._unruly_sites()
+        self.escaped_before = dict.fromkeys(sites.shapes, NOTHING)
+        self.landmarks: set[tuple[str, float]] = set()
+        self.unruly = unruly
         self.rng = np.random.default_rng(0)
 
     def follow_provenance(self) -> None:
@@ -65,6 +87,23 @@ class _Tracer:
                     self._absorb(flipped)
                     for name in self._moved(run, flipped):
                         self.parents[name] |= deciders
+
+    def try_landmarks(self) -> None:
+        """Set each value that left torch at and beside the numbers in the code that read it."""
+        base = FingerprintedRun(self.natural[0].values).of(self.model)
+        for name, number in sorted(self.landmarks)[:_MOST_LANDMARKS]:
+            for nudge in (0.0, 1e-3, -1e-3):
+                value = torch.full_like(
+                    base.values[name], number + nudge * (abs(number) or 1), dtype=torch.float64
+                )
+                run = FingerprintedRun(base.values | {name: value.to(base.values[name].dtype)})
+                for child in self._moved(base, run) if self._completes(run) else ():
+                    self.parents[child] |= {name}
+
+    def unexplained(self) -> Names:
+        """Sites whose values left torch before other sites, of which none was seen to use them."""
+        lost = NOTHING.union(*self.escaped_before.values())
+        return lost.difference(*(self.parents[n] & e for n, e in self.escaped_before.items()))
 
     def probe(self) -> None:
         visits_a_round = len(self.parents) * (1 + len(set(self.parents.values())))
@@ -84,36 +123,24 @@ class _Tracer:
                         self.parents[name] |= {cause}
                         pending.append(self.parents[name])
 
-    def _unruly_sites(self) -> Names:
-        unruly = frozenset(
-            name
-            for run in self.natural[:_REPEATS]
-            for name, again in FingerprintedRun(run.values).of(self.model).fingerprints.items()
-            if not same(again, run.fingerprints.get(name, again))
-        )
-        if len(unruly) > 1:
-            raise CausalError(
-                f"The sites {listing(sorted(unruly))} use randomness from outside pyro.sample, "
-                "which may hide a common cause. Draw that noise with pyro.sample and list it as "
-                "hidden, or pass the true graph as SCM(..., graph=...)."
-            )
-        return unruly
-
     def _absorb(self, run: TracedRun) -> None:
         self.escaped |= run.provenance.escaped
+        self.landmarks |= run.provenance.landmarks
         for name, parents in run.parents.items():
-            # A site that moves by itself cannot be probed, so every lost value counts as a parent.
             self.parents[name] |= parents
+            self.escaped_before[name] |= run.escaped_before[name]
             if name in self.unruly:
+                # It cannot be probed, so every lost value counts as a parent.
                 self.parents[name] |= run.escaped_before[name]
 
     def _completes(self, run: Run) -> bool:
         """Make the run. A model may rightly reject values that it would never produce."""
         try:
-            self.sites.check(run.of(self.model))
+            run.of(self.model)
         except CausalError:
             return False
-        return True
+        self.sites.check_names(run)
+        return all(run.values[name].shape == shape for name, shape in self.sites.shapes.items())
 
     def _moved(self, first: FingerprintedRun, second: FingerprintedRun) -> list[str]:
         return [

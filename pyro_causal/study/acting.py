@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from pyro_causal.checks import listing
+from pyro_causal.checks import as_mapping, listing
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Stage
 from pyro_causal.problem.values import Value
-from pyro_causal.study.reading import Reader, as_mapping
+from pyro_causal.study.reading import Reader
 
 Chooser = Callable[[Stage, Mapping[str, Value]], dict[str, Value]]
 
@@ -27,7 +27,9 @@ def act(
     values = dict(settled)
     actions: dict[str, Value] = {}
     for stage in stages:
-        if not all(name in reported or name in actions for name in stage.contexts):
+        given = [name in reported or name in actions for name in stage.contexts]
+        # A call may also bring just the contexts that the earlier ones lacked.
+        if not all(given) and not (any(given) and {*stage.contexts} <= {*reported, *values}):
             continue
         if not all(name in values for name in stage.actions):
             for name in stage.contexts:

@@ -1,24 +1,13 @@
 """Checking what users report, before any of it is kept."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from pyro_causal.checks import is_finite_number, listing, require_known
+from pyro_causal.checks import as_mapping, is_finite_number, listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.problem.domains import Categorical, Real
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value, is_usable, kind_of, plain
-
-
-def as_mapping(values: object, argument: str, example: str) -> Mapping[str, object]:
-    """Read a mapping from names to values; a row of a DataFrame is one too."""
-    if isinstance(values, Mapping):
-        return values
-    if hasattr(values, "items") and hasattr(values, "index"):
-        return dict(values.items())
-    raise CausalError(
-        f"{argument} must map variables to values, as in {{{example!r}: 0.5}}; got {values!r}."
-    )
 
 
 @dataclass
@@ -48,6 +37,9 @@ class Reader:
             )
         return values
 
+    def input(self, name: str, value: Value, actions: Collection[str]) -> Value:
+        return self._action(name, value) if name in actions else self.context(name, value)
+
     def context(self, name: str, reported: object) -> Value:
         value = plain(name, reported)
         if not is_usable(value):
@@ -61,7 +53,7 @@ class Reader:
             )
         return value
 
-    def action(self, name: str, value: Value) -> Value:
+    def _action(self, name: str, value: Value) -> Value:
         """The value really applied. A number may lie outside the domain."""
         domain = self.problem.actions[name]
         if isinstance(domain, Categorical):
@@ -80,7 +72,7 @@ class Reader:
         raise CausalError(f"The action {name!r} is {value!r}; report {wanted}, or fail the trial.")
 
     def remember(self, values: Mapping[str, Value], contexts: Iterable[str]) -> None:
-        """Fix the kinds of `contexts`, whose values have been accepted."""
+        """Fix the kinds of `contexts`, from a trial that is complete."""
         for name in contexts:
             if not isinstance(self.problem.actions.get(name), Categorical):
                 self.kinds.setdefault(name, kind_of(values[name]))

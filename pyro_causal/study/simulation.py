@@ -1,5 +1,6 @@
 """Running a study's trials against the problem's own model."""
 
+import inspect
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -7,13 +8,13 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from pyro_causal.checks import as_count
+from pyro_causal.checks import as_count, require_known
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, is_usable, plain
-from pyro_causal.scm.compiler import compile_scope
+from pyro_causal.scm.compiler import scope_rules
 from pyro_causal.scm.model import SCM, draw
 from pyro_causal.study.study import Study
 from pyro_causal.study.trial import Trial
@@ -32,17 +33,36 @@ def optimize(
         progress: Show a progress bar on standard error.
         **study_options: Passed to `Study`, such as `method` and `seed`.
 
+    Raises:
+        CausalError: If the model raises. The error's `study` holds the trials so far.
+
     Example:
         >>> from pyro_causal.models import cosine
         >>> optimize(cosine.problem, trials=60, progress=False, seed=0).recommend().scope
         <X2 | C>
     """
     trials, samples = as_count(trials, "trials", least=0), as_count(samples, "samples")
+    for option in study_options:
+        require_known(option, list(inspect.signature(Study).parameters)[1:], "study option")
     study = Study(problem, **study_options)
     simulator = _Simulator(study, samples)
     for _ in tqdm(range(trials), desc="Trials", unit="trial", disable=not progress):
-        simulator.run(study.ask())
+        trial = study.ask()
+        try:
+            simulator.run(trial)
+        except CausalError as error:
+            values = dict(study._history.records[trial.number].values)
+            study.fail(trial)
+            raise _Stopped(f"In trial {trial.number}, with {values}: {error}", study) from error
     return study
+
+
+class _Stopped(CausalError):
+    """The model raised. `study` holds the trials so far."""
+
+    def __init__(self, message: str, study: Study | None = None) -> None:
+        super().__init__(message)
+        self.study = study
 
 
 class _UnusableContext(CausalError):
@@ -82,7 +102,7 @@ class _Simulator:
             policy = {action: partial(self._decide, trial, action) for action in trial.scope}
         seed = int(stream(self.study.seed, Purpose.SIMULATION, trial.number).integers(2**63))
         try:
-            draws = draw(self.scm, compile_scope(self.scm, trial.scope, policy), self.samples, seed)
+            draws = draw(self.scm, scope_rules(self.scm, trial.scope, policy), self.samples, seed)
         except _UnusableContext as error:
             self.study.fail(trial)
             warn(f"Trial {trial.number} failed, because {error}.")

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -96,9 +97,9 @@ class Study:
         reported = self._reader.outcome(outcome)
         target = self._problem.target
         if not is_usable(reported[target]):
-            # The values that were acted on stay, so that the search can steer clear of them.
-            kept = {n: v for n, v in reported.items() if n not in _needed(record.scope)}
-            self._history.update(replace(record, state="failed", values=kept | {**record.values}))
+            self._history.update(
+                replace(record, state="failed", values=self._salvaged(record, reported))
+            )
             warn(f"Trial {record.number} failed, because {target!r} is {reported[target]}.")
             return
         record = replace(record, state="complete", values=self._checked(record, reported))
@@ -145,7 +146,6 @@ class Study:
         choose = partial(self._search.choose_actions, number)
         actions, values = act(stages, seen, record.values, self._reader, choose)
         self._history.update(replace(record, values=values))
-        self._reader.remember(values, contexts_of(record.scope) & values.keys())
         return actions
 
     def _pending(self, trial: Trial | int) -> Record:
@@ -171,10 +171,17 @@ class Study:
                 f"Trial {record.number} has the scope {record.scope}, but no value for "
                 f"{listing(in_order(missing))}. Call trial.act first, or add it to the outcome."
             )
-        for name in in_order(contexts_of(record.scope)):
-            values[name] = self._reader.context(name, values[name])
-        for name in record.scope:
-            values[name] = self._reader.action(name, values[name])
+        for name in in_order(_needed(record.scope)):
+            values[name] = self._reader.input(name, values[name], record.scope)
+        return values
+
+    def _salvaged(self, record: Record, reported: Mapping[str, Value]) -> dict[str, Value]:
+        """What a failed trial reported, except where that would spoil a context or an action."""
+        values = dict(record.values)
+        for name, value in reported.items():
+            with suppress(CausalError):
+                is_input = name in _needed(record.scope)
+                values[name] = self._reader.input(name, value, record.scope) if is_input else value
         return values
 
 

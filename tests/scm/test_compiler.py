@@ -60,8 +60,7 @@ def test_a_context_that_is_set_inside_the_model_reaches_the_policy(model, handle
 
 
 def test_a_context_that_is_conditioned_inside_the_model_reaches_the_policy(model):
-    with pytest.warns(pc.CausalWarning, match="observed sites"):
-        run = sites(doubling(pyro.condition(model, {"C": torch.tensor(4.0)})))
+    run = sites(doubling(pyro.condition(model, {"C": torch.tensor(4.0)})))
     assert (run["X"]["value"], run["Y"]["fn"].loc, run["C"]["is_observed"]) == (8, 13, True)
 
 
@@ -163,11 +162,14 @@ def test_a_missed_edge_is_an_error_and_not_a_wrong_draw():
     def model():
         x = pyro.sample("X", dist.Normal(0.0, 1.0))
         pyro.sample("M", dist.Normal(x * 0 + 1, 1.0))
-        pyro.sample("Z", dist.Normal(9.0 if x.item() == 12345 else 0.0, 1.0))
+        pyro.sample("Z", dist.Normal(9.0 if 3 * x.item() == 37035 else 0.0, 1.0))
         pyro.sample("C", dist.Normal(0.0, 1.0))
 
     policy = {"X": lambda C: 12345}
-    with pytest.raises(pc.CausalError, match="'Z' depends on an action"):
+    with (
+        pytest.warns(pc.CausalWarning, match="reads 'X' outside torch"),
+        pytest.raises(pc.CausalError, match="'Z' depends on an action"),
+    ):
         pc.SCM(model).sample(1, policy)
     told = pc.SCM(model, graph=pc.CausalGraph([("X", "M"), ("X", "Z")], nodes=["C"]))
     assert told.sample(1, policy, seed=0)["Z"] > 5
@@ -198,3 +200,7 @@ def test_the_handler_passes_arguments_and_rejects_unknown_names():
 def test_bad_scopes_and_policies(scope, policy, message):
     with pytest.raises(pc.CausalError, match=message):
         pc.compile_scope(pc.SCM(late_context), scope, policy)
+
+
+def test_a_plain_number_may_be_conditioned_on(model):
+    assert sites(pyro.condition(doubling(model), {"C": 5.0}))["X"]["value"] == 10

@@ -193,3 +193,17 @@ def test_a_vector_has_no_expectation():
     scm = pc.SCM(lambda: pyro.sample("Y", dist.Normal(torch.zeros(3), 1.0)))
     with pytest.raises(pc.CausalError, match=r"'Y' is not a scalar: its shape is \(3,\)"):
         scm.expectation("Y")
+
+
+@pytest.mark.parametrize("rare", [lambda: np.random.poisson(0.05), lambda: torch.rand(()) < 0.05])
+def test_outside_noise_that_is_usually_zero_is_drawn_for_every_unit(rare):
+    scm = pc.SCM(lambda: pyro.deterministic("Y", pyro.sample("X", dist.Normal(0, 1e-3)) + rare()))
+    assert agrees(scm.expectation("Y", n=1500, seed=0), 0.05)
+
+
+def test_a_random_intervention_on_a_discrete_site_still_indexes():
+    def model():
+        kind = pyro.sample("Kind", dist.Categorical(torch.ones(3)))
+        pyro.deterministic("Y", torch.tensor([10.0, 20.0, 30.0])[kind])
+
+    assert agrees(pc.SCM(model).expectation("Y", {"Kind": dist.Bernoulli(0.3)}, seed=0), 13)

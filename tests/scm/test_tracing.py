@@ -51,6 +51,8 @@ ROUTES = {
     "narrow window": lambda x: 1.0 if (x - 2.5).abs() < 1e-4 else 0.0,
     "item": lambda x: x.item() * 2,
     "rare threshold on an item": lambda x: 1.0 if x.item() > 30 else 0.0,
+    "window on an item": lambda x: 1.0 if 70 < x.item() < 70.5 else 0.0,
+    "table of items": lambda x: {64: 1.0, 128: 2.0}.get(x.item(), 0.0),
     "math": lambda x: math.sin(x),
     "math with a limited domain": lambda x: math.log(x + 8),
     "numpy": lambda x: float(np.tanh(x.numpy())),
@@ -129,10 +131,11 @@ def test_outside_noise_that_could_confound_is_refused_unless_the_graph_is_given(
 def test_a_lost_value_with_no_visible_effect_is_reported():
     def model():
         x = normal("X")
-        normal("Y", 1.0 if x.item() == 12345.0 else 0.0)
+        normal("Bill", x)
+        normal("Y", 1.0 if 3 * x.item() == 12345.0 else 0.0)
 
     with pytest.warns(pc.CausalWarning, match="reads 'X' outside torch"):
-        assert pc.SCM(model).graph.edges == ()
+        assert pc.SCM(model).graph.edges == (("X", "Bill"),)
 
 
 def sometimes_more_sites():
@@ -162,3 +165,23 @@ def changing_shape():
 def test_bad_models(model, options, message):
     with pytest.raises(pc.CausalError, match=message):
         pc.SCM(model, **options)
+
+
+def test_a_site_in_a_rare_branch_is_refused():
+    scm = pc.SCM(lambda: normal("Y", normal("Extra") if normal("X") > 6 else 0.0))
+    with pytest.raises(pc.CausalError, match="only some runs have 'Extra'"):
+        _ = scm.graph
+
+
+def test_a_stated_edge_that_points_back_in_time_is_reported():
+    with pytest.warns(pc.CausalWarning, match="'Y' causes 'X'"):
+        pc.SCM(lambda: normal("Y", normal("X")), graph=pc.CausalGraph([("Y", "X")]))
+
+
+def test_a_stated_graph_allows_outside_noise_with_a_late_context():
+    def model():
+        x, c = (pyro.deterministic(name, torch.tensor(random.random())) for name in "XC")
+        pyro.deterministic("Y", x - c)
+
+    scm = pc.SCM(model, graph=pc.CausalGraph([("X", "Y"), ("C", "Y")]))
+    assert scm.sample(10, {"X": lambda C: C})["Y"].tolist() == [0] * 10

@@ -67,9 +67,22 @@ def test_a_simulator_that_gives_nan_fails_only_that_trial(broken):
         ({"trials": -1}, "trials must be a whole number"),
         ({"trials": 2.5}, "trials must be a whole number"),
         ({"method": "CoCa-BO"}, "Unknown method 'CoCa-BO'. Did you mean 'co"),
+        ({"sed": 0}, "Did you mean 'seed'"),
         ({"seed": "a"}, "seed must be a whole number"),
     ],
 )
 def test_bad_runs(arguments, message):
     with pytest.raises(pc.CausalError, match=message):
         pc.optimize(**{"problem": hidden_gain.problem, "trials": 3} | arguments)
+
+
+def test_a_model_that_raises_names_the_trial_and_keeps_the_study():
+    def model():
+        x = pyro.sample("X", dist.Uniform(0.5, 1.0))
+        pyro.sample("Y", dist.Normal(-x, x / 100))
+
+    problem = pc.Problem(pc.SCM(model), "Y", {"X": pc.Real(0, 1)}, "maximize")
+    with pytest.raises(pc.CausalError, match=r"with {'X': 0.0}: The model raised") as caught:
+        pc.optimize(problem, 30, progress=False, seed=0)
+    *earlier, last = caught.value.study.to_dataframe()["state"]
+    assert (set(earlier), last) == ({"complete"}, "failed")

@@ -187,3 +187,29 @@ def test_natural_values_well_outside_a_domain_give_one_warning(natural, narrow, 
     assert [("narrow=['X2']" in str(w.message), w.filename) for w in recwarn] == expected * [
         (True, __file__)
     ]
+
+
+def test_a_mistyped_first_context_does_not_bind_later_trials():
+    study = direct({"X": pc.Real(0, 1)}, ["C"])
+    failed, corrected = study.ask(), study.ask()
+    for trial in (failed, corrected):
+        trial.act({"C": "0.5"})
+    study.fail(failed)
+    study.tell(corrected, {"C": 0.5, "X": 0.0, "Y": 0.0})
+    drive(study, 8, lambda rng, C, X: X, uniform_context)
+    assert study.recommend().act({"C": 0.0})["X"] > 0.9
+
+
+def test_a_failed_trial_keeps_what_was_really_applied():
+    study = direct({"X": pc.Real(0, 1)}, ["C"])
+    trial = study.ask()
+    trial.act({"C": 0.5})
+    with pytest.warns(pc.CausalWarning, match="failed"):
+        study.tell(trial, {"Y": math.nan, "X": 0.123, "C": math.nan})
+    assert study.to_dataframe().loc[0, ["X", "C"]].tolist() == [0.123, 0.5]
+
+
+def test_a_later_call_may_bring_only_the_new_context():
+    actions = {"A": pc.Real(0, 1), "B": pc.Real(0, 1)}
+    trial = direct(actions, ["C", "Z"], method=CoCa(scopes=[{"A": "C", "B": ["C", "Z"]}])).ask()
+    assert trial.act({"C": 1}) | trial.act({"Z": 1}) == trial.act({"C": 1, "Z": 1})

@@ -1,0 +1,218 @@
+"""Learning the unknown parameters of a user's own SCM from a table."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+from pyro.poutine.messenger import Messenger
+
+from pyro_causal.checks import as_count, as_names, as_seed, listing, require_known
+from pyro_causal.data.table import read_columns
+from pyro_causal.errors import CausalError, warn
+from pyro_causal.estimate import Posterior
+from pyro_causal.graph.causal_graph import from_diagram
+from pyro_causal.graph.diagram import Diagram
+from pyro_causal.scm.fingerprint import fingerprint_of, same
+from pyro_causal.scm.fitted import DRAWS, FittedSCM, choose_draw
+from pyro_causal.scm.inference.evidence import is_discrete, sampled_sites
+from pyro_causal.scm.inference.gradients import Chains, require_suited, restricted
+from pyro_causal.scm.inference.population import LOWEST_ESS
+from pyro_causal.scm.messages import (
+    Message,
+    Values,
+    is_deterministic,
+    make_deterministic,
+    typed_like,
+)
+from pyro_causal.scm.model import SCM, require_scalar
+from pyro_causal.scm.runs import Model, Run
+from pyro_causal.scm.structure import Structure
+from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units, World
+
+
+def fit_parameters(
+    scm: SCM,
+    data: pd.DataFrame,
+    parameters: Iterable[str],
+    seed: int | None = None,
+    *,
+    n: int = 1000,
+) -> SCM:
+    """`scm`, with its `parameters` conditioned on a table by NUTS.
+
+    The result answers every query, with the parameters' uncertainty in its errors. Its
+    `.parameters` is their `Posterior`.
+
+    Args:
+        scm: A model of one unit, which samples its parameters from their priors.
+        data: A DataFrame with a row for each unit and a column for each observed, sampled variable.
+        parameters: The continuous sites that all units share.
+        seed: Makes the result repeatable.
+        n: The number of posterior draws.
+    """
+    if not isinstance(scm, SCM) or isinstance(scm, FittedSCM):
+        raise CausalError(
+            f"fit_parameters needs an SCM that you wrote, not {scm!r}; pass SCM(model)."
+        )
+    structure, n = scm._structure, as_count(n, "n", least=DRAWS)
+    if not structure.vectorises({}):
+        raise CausalError(
+            "The model must run in a plate to be fitted to a table. Use torch operations in place "
+            "of branches and .item(), and index a vector parameter as w[..., 0]."
+        )
+    with structure.sandbox(as_seed(seed)):
+        pilot = Units(structure.sites, FEWEST_FOR_A_PLATE, plated=True).run(structure.model)
+        shared = _parameters(structure, pilot, parameters)
+        chains = _infer(scm, pilot, shared, data, n)
+    if chains.ess < LOWEST_ESS:
+        warn(
+            f"The effective sample size of the parameters is only {chains.ess:.3g}, so estimates "
+            "and their errors are unreliable. Raise n."
+        )
+    posterior = Posterior(
+        {name: chains.draws[name].numpy() for name in shared}, chains.ess, chains.r_hat
+    )
+    kept = {name: draws.flatten(0, 1) for name, draws in chains.draws.items()}
+    spaced = torch.linspace(0, len(kept[shared[0]]) - 1, DRAWS).round().long()
+    model = _following_draws(structure.model, {name: kept[name][spaced] for name in shared})
+    # A parameter is no confounder, and nor is anything computed from parameters alone.
+    constants = _constants(structure, pilot, shared)
+    hidden = list(dict.fromkeys([*scm.hidden, *constants]))
+    per_unit = {
+        name: ups - constants for name, ups in structure.parents.items() if name not in constants
+    }
+    graph = from_diagram(Diagram(per_unit).project(per_unit.keys() - hidden))
+    return FittedSCM(model, hidden, graph, posterior)
+
+
+def _parameters(structure: Structure, pilot: World, parameters: Iterable[str]) -> tuple[str, ...]:
+    shared = as_names(parameters, "parameters")
+    if not shared:
+        raise CausalError("parameters is empty; name the sites that all rows share.")
+    for name in shared:
+        require_known(name, structure.sites.shapes, "parameter")
+        if name not in sampled_sites(pilot) or is_discrete(pilot, name):
+            raise CausalError(f"The parameter {name!r} must be a continuous pyro.sample site.")
+    constants = _constants(structure, pilot, shared)
+    for name in shared:
+        if varying := structure.parents[name] - constants:
+            raise CausalError(
+                f"The parameter {name!r} depends on {listing(sorted(varying))}, which varies from "
+                "row to row. List that as a parameter too."
+            )
+    return shared
+
+
+def _constants(structure: Structure, pilot: World, shared: Iterable[str]) -> frozenset[str]:
+    """The parameters, and the sites that are computed from them alone."""
+    found = set(shared)
+    for name, parents in structure.parents.items():
+        if is_deterministic(pilot.messages[name]) and parents and parents <= found:
+            found.add(name)
+    return frozenset(found)
+
+
+def _infer(scm: SCM, pilot: World, shared: tuple[str, ...], data: pd.DataFrame, n: int) -> Chains:
+    structure = scm._structure
+    per_row = [name for name in sampled_sites(pilot) if name not in shared]
+    measured = [name for name in per_row if name not in scm.hidden]
+    computed = [name for name in scm._observed if name not in sampled_sites(pilot)]
+    _refuse_informative(
+        structure, [c for c in computed if c in getattr(data, "columns", ())], measured
+    )
+    evidence = _evidence(scm, data, measured)
+    relevant = Diagram(structure.parents).ancestors(measured)
+    latent = [*shared, *(name for name in per_row if name in relevant and name not in measured)]
+    require_suited(latent, structure.model, pilot.units, {})
+    rows = len(evidence[measured[0]])
+
+    def table_model() -> None:
+        with _Rows(rows, -1 - structure.sites.plate_depth, shared):
+            structure.model()
+
+    _check_support(table_model, evidence, data.index)
+    model = restricted(table_model, evidence, latent)
+    return Chains(model, structure.sites.plate_depth + 1, n, watched=shared)
+
+
+def _refuse_informative(structure: Structure, computed: list[str], measured: list[str]) -> None:
+    """A deterministic column can be ignored only if the other columns already determine it."""
+    for name in computed:
+        if unknown := structure.parents[name] - {*measured, *computed}:
+            raise CausalError(
+                f"The column {name!r} is a deterministic site that depends on "
+                f"{listing(sorted(unknown))}, so it has no likelihood. Write it as pyro.sample "
+                "with its noise in the distribution, or drop the column."
+            )
+
+
+def _evidence(scm: SCM, data: pd.DataFrame, measured: list[str]) -> dict[str, torch.Tensor]:
+    if not measured:
+        raise CausalError("The model has no observed pyro.sample site for the data to inform.")
+    evidence = {}
+    for name, column in read_columns(data, measured, fewest_rows=1).items():
+        require_scalar(scm, name, "column")
+        like = scm._structure.example[name]
+        values = typed_like(torch.from_numpy(column.values), like)
+        if column.labels is not None or values.dtype != like.dtype:
+            raise CausalError(
+                f"The column {name!r} holds {'text' if column.labels else 'fractions'}, but its "
+                "site does not. Give the numbers that the model uses."
+            )
+        evidence[name] = values.reshape(
+            -1, *[1] * max(like.dim(), scm._structure.sites.plate_depth)
+        )
+    return evidence
+
+
+def _check_support(table_model: Model, evidence: Values, index: Sequence[object]) -> None:
+    """Refuse a row that lies outside its site's support, unless that support is itself unknown."""
+    runs = [Run().of(table_model) for _ in range(2)]
+    for name, values in evidence.items():
+        supports = [run.messages[name]["fn"].support for run in runs]
+        outside = np.flatnonzero(~supports[0].check(values).numpy())
+        if len(outside) and same(*map(fingerprint_of, supports)):
+            raise CausalError(
+                f"The column {name!r} has the value {values[outside[0]].item()} in row "
+                f"{index[outside[0]]}, which is impossible in the model. Correct it, or change the "
+                "site's distribution."
+            )
+
+
+class _Rows(pyro.plate):
+    """A plate over the table's rows, which the `shared` sites stay out of."""
+
+    def __init__(self, size: int, dim: int, shared: Iterable[str]) -> None:
+        super().__init__("_rows", size, dim=dim)
+        self._shared = frozenset(shared)
+
+    def _process_message(self, msg: Message) -> None:
+        if msg["name"] not in self._shared:
+            super()._process_message(msg)
+
+
+class _Drawn(Messenger):
+    """Gives each parameter its value in the posterior draw at `position`."""
+
+    def __init__(self, draws: Mapping[str, torch.Tensor], position: torch.Tensor) -> None:
+        super().__init__()
+        self._draws, self._position = draws, position
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if msg["name"] in self._draws:
+            fn, rows = msg["fn"], self._draws[msg["name"]]
+            own_plates = rows.dim() - 1 - fn.event_dim
+            batch = self._position.shape[: max(0, self._position.dim() - own_plates)]
+            make_deterministic(
+                msg, rows[self._position].reshape(batch + rows.shape[1:]), fn.event_dim
+            )
+
+
+def _following_draws(model: Model, draws: Mapping[str, torch.Tensor]) -> Model:
+    def fitted() -> object:
+        with _Drawn(draws, choose_draw()):
+            return model()
+
+    return fitted

@@ -1,0 +1,1 @@
+"""Inferring the units that agree with evidence, and averaging over them."""

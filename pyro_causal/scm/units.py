@@ -1,0 +1,155 @@
+"""Running a model for many units, in a plate or in a loop, with one row for each unit."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import pyro
+import torch
+from pyro.distributions.util import scale_and_mask
+from torch import Tensor
+
+from pyro_causal.scm.coupling import NoiseReplay
+from pyro_causal.scm.messages import Message, Values, is_deterministic
+from pyro_causal.scm.runs import Model, Run, Sites
+
+FEWEST_FOR_A_PLATE = 8
+_NUMBERS_A_BATCH = 2**19
+_RUNS_A_BATCH = 256
+
+
+@dataclass(frozen=True)
+class Units:
+    """`size` independent units of a model with these `sites`."""
+
+    sites: Sites
+    size: int
+    plated: bool
+
+    @classmethod
+    def batches(cls, sites: Sites, n: int, vectorised: bool) -> Iterator["Units"]:
+        """`n` units, a bounded number at a time."""
+        width = sum(shape.numel() for shape in sites.shapes.values())
+        most = max(_RUNS_A_BATCH, _NUMBERS_A_BATCH // width if vectorised else 0)
+        for start in range(0, n, most):
+            size = min(most, n - start)
+            yield cls(sites, size, plated=vectorised and size >= FEWEST_FOR_A_PLATE)
+
+    def run(
+        self,
+        model: Model,
+        forced: Values | None = None,
+        noise_of: "World | None" = None,
+        free: Collection[str] = (),
+        unbounded: Collection[str] = (),
+    ) -> "World":
+        """Run `model` for every unit.
+
+        Args:
+            model: The model, under any interventions.
+            forced: Values, (size, ...), that some variables take whatever their mechanisms give.
+            noise_of: A world of these same units, whose noise is used again.
+            free: As for `NoiseReplay`.
+            unbounded: Forced variables that keep their values even outside their support.
+        """
+        runs = []
+        for index in range(1 if self.plated else self.size):
+            rows = {name: v if self.plated else v[index] for name, v in (forced or {}).items()}
+            whole = self._in_plate(model) if self.plated else model
+            if noise_of is not None:
+                uniforms = noise_of.uniforms.setdefault(index, {})
+                whole = NoiseReplay(noise_of.runs[index].finished(), uniforms, free)(whole)
+            runs.append(_RowsRun(rows, self, unbounded).of(whole))
+            (self.sites.check_names if self.plated else self.sites.check)(runs[-1])
+        return World(self, runs)
+
+    def repeated(self, values: Values) -> dict[str, Tensor]:
+        """The same values for every unit."""
+        return {name: value.expand(self.size, *value.shape) for name, value in values.items()}
+
+    def _in_plate(self, model: Model) -> Model:
+        def plated() -> None:
+            with pyro.plate("_units", self.size, dim=-1 - self.sites.plate_depth):
+                model()
+
+        return plated
+
+
+@dataclass
+class World:
+    """What the units did under one model. Every result has the units as its first dimension."""
+
+    units: Units
+    runs: list["_RowsRun"]
+    uniforms: dict[int, dict[str, Tensor]] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._rows(lambda run: run.values[name], self.units.sites.shapes[name])
+
+    @property
+    def messages(self) -> Mapping[str, Message]:
+        """Each variable's message in the first run, as its mechanism sent it."""
+        return self.runs[0].messages
+
+    @property
+    def scored(self) -> list[str]:
+        """The model's own observed sites and factors."""
+        return list(self.runs[0].scored)
+
+    def computed(self, name: str) -> Tensor:
+        """What a deterministic site's equation gave, even if the site was forced."""
+        return self._rows(lambda run: run.messages[name]["value"], self.units.sites.shapes[name])
+
+    def log_prob(self, name: str) -> Tensor:
+        """The log density of a sampled site's or factor's value; -inf outside its support."""
+        scores = [run.log_prob(name) for run in self.runs]
+        if not self.units.plated:
+            return torch.stack([score.sum() for score in scores])
+        size, depth = self.units.size, self.units.sites.plate_depth
+        return (scores[0] + torch.zeros(size, *[1] * depth)).reshape(size, -1).sum(1)
+
+    def _rows(self, pick: Callable[[Run], Tensor], shape: torch.Size) -> Tensor:
+        if not self.units.plated:
+            return torch.stack([pick(run) for run in self.runs])
+        value = pick(self.runs[0])
+        if value.numel() == shape.numel():
+            # The plate leaves a constant site alone.
+            return value.reshape(shape).expand(self.units.size, *shape)
+        return value.reshape(self.units.size, *shape)
+
+
+class _RowsRun(Run):
+    """A run whose forced values come as rows, and may lie outside their site's support."""
+
+    def __init__(self, forced: Values, units: Units, unbounded: Collection[str]) -> None:
+        super().__init__(forced)
+        self._units, self._unbounded = units, unbounded
+        self._possible: dict[str, Tensor] = {}
+
+    def finished(self) -> dict[str, Message]:
+        return {name: msg | {"value": self.values[name]} for name, msg in self.messages.items()}
+
+    def log_prob(self, name: str) -> Tensor:
+        msg = self.scored.get(name) or self.messages[name]
+        with pyro.validation_enabled(False):
+            score = msg["fn"].log_prob(self.values.get(name, msg["value"])).double()
+        if name in self._possible:
+            score = torch.where(self._possible[name], score, -torch.inf)
+        return torch.as_tensor(scale_and_mask(score, msg["scale"], msg["mask"]))
+
+    def _forced_value(self, msg: Message) -> Tensor:
+        rows, fn = self.forced[msg["name"]], msg["fn"]
+        shape = msg["value"].shape if is_deterministic(msg) else fn.batch_shape + fn.event_shape
+        if shape.numel() != rows.numel():
+            padding = [1] * max(0, self._units.sites.plate_depth + 1 - rows.dim())
+            shape = (len(rows), *padding, *rows.shape[1:])
+        value = rows.reshape(shape).clone()
+        if is_deterministic(msg) or fn.support is None:
+            return value
+        possible = fn.support.check(value)
+        if bool(possible.all()):
+            return value
+        self._possible[msg["name"]] = possible
+        if msg["name"] in self._unbounded:
+            return value
+        # Those units will get no weight; meanwhile their children need a value that they accept.
+        return torch.where(possible.reshape(*possible.shape, *[1] * fn.event_dim), value, fn())

@@ -115,39 +115,42 @@ class Categorical:
         return self.law.inputs
 
     def sample(self, site: str, values: Values, draw: torch.Tensor) -> torch.Tensor:
-        chances = self.law.chances(values, draw).clamp(min=_LEAST_CHANCE)
-        chances = chances.to(torch.get_default_dtype())
+        return self._choose(site, self.law.chances(values, draw))
+
+    def move(
+        self, value: torch.Tensor, before: Values, after: Values, draw: torch.Tensor
+    ) -> torch.Tensor:
+        """A draw for the inputs `after`, as often as possible the `value` drawn for `before`."""
+        old, new = (self.law.chances(v, draw).clamp(min=_LEAST_CHANCE) for v in (before, after))
+        held = self.variable.position(value).unsqueeze(-1) == torch.arange(len(self.levels))
+        stay = held * (new / old).clamp(max=1.0)
+        gained = (new - old).clamp(min=_LEAST_CHANCE)
+        leave = (1 - stay.sum(-1, keepdim=True)) * gained / gained.sum(-1, keepdim=True)
+        return self._choose(self._moved_site, stay + leave)
+
+    def hidden_sites(self, site: str, moves: bool) -> list[str]:
+        """The further sites of `sample` at `site`, and those of `move` if the value `moves`."""
+        own = [] if self._counts_from_zero else [_position_site(site)]
+        if moves:
+            return [*own, self._moved_site, *self.hidden_sites(self._moved_site, False)]
+        return own
+
+    def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
+        return self.law.parameters(parents)
+
+    def _choose(self, site: str, chances: torch.Tensor) -> torch.Tensor:
+        chances = chances.clamp(_LEAST_CHANCE, 1.0).to(torch.get_default_dtype())
         if self._counts_from_zero and len(self.levels) == 2:
-            return pyro.sample(site, dist.Bernoulli(chances[..., 1].clamp(max=1.0)))
+            return pyro.sample(site, dist.Bernoulli(chances[..., 1]))
         if self._counts_from_zero:
             return pyro.sample(site, dist.Categorical(chances))
         position = pyro.sample(_position_site(site), dist.Categorical(chances))
         levels = self.levels.to(self.variable.dtype(self._smallest_gap))
         return pyro.deterministic(site, levels[position], event_dim=0)
 
-    def move(
-        self, value: torch.Tensor, before: Values, after: Values, draw: torch.Tensor
-    ) -> torch.Tensor:
-        """`value` where the inputs are the same `before` and `after`; elsewhere a new draw."""
-        redrawn = self.sample(self._redrawn_site, after, draw)
-        same = torch.tensor(True)
-        for each in self.inputs:
-            same = same & (before[each.name] == after[each.name])
-        return torch.where(same, value, redrawn)
-
-    def hidden_sites(self, site: str, moves: bool) -> list[str]:
-        """The further sites of `sample` at `site`, and those of `move` if the value `moves`."""
-        own = [] if self._counts_from_zero else [_position_site(site)]
-        if moves:
-            return [*own, self._redrawn_site, *self.hidden_sites(self._redrawn_site, False)]
-        return own
-
-    def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
-        return self.law.parameters(parents)
-
     @property
-    def _redrawn_site(self) -> str:
-        return f"_redrawn({self.variable.name})"
+    def _moved_site(self) -> str:
+        return f"_moved({self.variable.name})"
 
     @cached_property
     def _counts_from_zero(self) -> bool:

@@ -11,6 +11,7 @@ import pyro.distributions as dist
 import torch
 
 from pyro_causal.data.mechanism_continuous import coefficients
+from pyro_causal.data.mechanism_levels import OverLevels
 from pyro_causal.data.mechanism_regression import Regression, regress
 from pyro_causal.data.mechanism_variable import (
     Variable,
@@ -129,11 +130,8 @@ class Categorical:
         return self._choose(self._moved_site, stay + leave)
 
     def hidden_sites(self, site: str, moves: bool) -> list[str]:
-        """The further sites of `sample` at `site`, and those of `move` if the value `moves`."""
-        own = [] if self._counts_from_zero else [_position_site(site)]
-        if moves:
-            return [*own, self._moved_site, *self.hidden_sites(self._moved_site, False)]
-        return own
+        """The further sites of `sample` at `site`: none, unless the value `moves`."""
+        return [self._moved_site] if moves else []
 
     def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
         return self.law.parameters(parents)
@@ -144,9 +142,8 @@ class Categorical:
             return pyro.sample(site, dist.Bernoulli(chances[..., 1]))
         if self._counts_from_zero:
             return pyro.sample(site, dist.Categorical(chances))
-        position = pyro.sample(_position_site(site), dist.Categorical(chances))
         levels = self.levels.to(self.variable.dtype(self._smallest_gap))
-        return pyro.deterministic(site, levels[position], event_dim=0)
+        return pyro.sample(site, OverLevels(chances, levels))
 
     @property
     def _moved_site(self) -> str:
@@ -159,10 +156,6 @@ class Categorical:
     @cached_property
     def _smallest_gap(self) -> float:
         return min(self.levels.diff().tolist(), default=self.variable.scale)
-
-
-def _position_site(site: str) -> str:
-    return f"_position({site})"
 
 
 def _sizes(inputs: Sequence[Variable]) -> list[int]:

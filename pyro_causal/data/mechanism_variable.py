@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from pyro_causal.data.mechanism_levels import nearest
 from pyro_causal.data.table import Column
 
 _MOST_LEVELS = 12
@@ -65,8 +66,7 @@ class Variable:
     def position(self, value: torch.Tensor) -> torch.Tensor:
         """The position of the level that is nearest to `value`."""
         assert self.levels is not None
-        borders = (self.levels[1:] + self.levels[:-1]) / 2
-        return torch.bucketize(value.double().contiguous(), borders)
+        return nearest(self.levels, value)
 
     def dtype(self, resolution: float) -> torch.dtype:
         """The default dtype, unless it would blur differences of the size `resolution`."""

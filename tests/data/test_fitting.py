@@ -111,7 +111,7 @@ def test_a_small_discrete_model_is_recovered_with_its_interaction(precision):
     z = a < 0.3
     x = b < np.where(z, 0.8, 0.3)
     scm = fit(BACK_DOOR, {"Z": z, "X": x, "Y": c < np.where(x ^ z, 0.9, 0.2)})
-    assert_near(mean(scm, "Y", {"X": 1}), 0.7 * 0.9 + 0.3 * 0.2, 0.02)
+    assert mean(scm, "Y", {"X": 1}).mean == pytest.approx(0.7 * 0.9 + 0.3 * 0.2, abs=0.02)
     assert_near(mean(scm, "Z", given={"X": 1}), 0.24 / 0.45, 0.03)
 
 
@@ -124,6 +124,10 @@ def test_few_valued_numbers_keep_their_values(precision):
     assert_near(mean(scm, "Y", {"X": 2.5}), 4.0, 0.06)
     unit = {"Z": 0.0, "X": 0.1, "Y": 1.0}
     assert_near(scm.counterfactual("Y", unit, {"X": 2.5}, n=UNITS, seed=0), 5.0, 0.06)
+    assert scm.counterfactual("X", unit, {"Z": 0.0}, n=2000, seed=0).mean == pytest.approx(0.1)
+    assert scm.counterfactual("X", unit, {"Z": 2.5}, n=2000, seed=0).mean > 8
+    with pytest.warns(pc.CausalWarning), pytest.raises(pc.CausalError, match="'X'"):
+        mean(scm, "Y", given={"X": 1.0})
 
 
 def test_text_works_as_an_outcome_and_as_a_parent():

@@ -9,6 +9,7 @@ from pyro_causal.graph.scope import Scope, Stage
 from pyro_causal.methods.induction import Induction
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
+from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.surrogate import RewardModel, Surrogate
 
 _GROWTH_BETWEEN_FITS = 1.3
@@ -30,7 +31,9 @@ class Learner:
         stages: Sequence[Stage],
         domains: Mapping[str, Domain],
         settings: Surrogate,
+        has_rivals: bool,
     ) -> None:
+        self._has_rivals = has_rivals
         self.scope, self.stages = scope, stages
         self.started = 0
         self.rows: list[Mapping[str, Value]] = []
@@ -73,8 +76,12 @@ class Learner:
         if count >= self._next_fit or not induction.has_room_for(row):
             rows = self.rows[:count]
             induction.fit(rows, self.rewards[:count], self._pooled_spreads[index])
-            self._shortfalls = induction.total_shortfall(rows).tolist()
+            self._shortfalls = self._shortfalls_of(rows)
             self._next_fit = math.ceil(count * _GROWTH_BETWEEN_FITS)
         else:
-            self._shortfalls += induction.total_shortfall([row]).tolist()
+            self._shortfalls += self._shortfalls_of([row])
         self._upper_bounds.append(bound)
+
+    def _shortfalls_of(self, rows: Rows) -> list[float]:
+        # Only a bandit reads these, and they cost as much as choosing the actions.
+        return list(self._induction.total_shortfall(rows)) if self._has_rivals else []

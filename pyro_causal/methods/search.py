@@ -41,7 +41,13 @@ class Search:
         self.scopes = scopes_of(method, problem)
         diagram = diagram_of(problem.graph)
         self._learners = {
-            scope: Learner(scope, stages_of(scope, diagram), self._domains, method.surrogate)
+            scope: Learner(
+                scope,
+                stages_of(scope, diagram),
+                self._domains,
+                method.surrogate,
+                len(self.scopes) > 1,
+            )
             for scope in self.scopes
         }
         self._scale = RewardScale(problem.direction)

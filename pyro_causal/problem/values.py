@@ -16,6 +16,8 @@ def plain(name: str, value: Any) -> Value:
     """Convert a number, text, array or tensor to plain Python."""
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if type(value) is float:
+        return value
     if isinstance(value, list | tuple):
         elements = _flattened(name, value)
         return elements[0] if len(elements) == 1 else _vector(name, elements)

@@ -13,6 +13,7 @@ from pyro_causal.checks import require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.scm.messages import (
     Message,
+    Values,
     is_deterministic,
     is_echo,
     is_pinned,
@@ -27,11 +28,14 @@ from pyro_causal.scm.rules import Rule
 
 
 class Interventions(Messenger):
-    """Applies rules in one pass. Children and outer handlers both see the applied value."""
+    """Applies rules in one pass. Children and outer handlers both see the applied value.
 
-    def __init__(self, rules: Mapping[str, Rule]) -> None:
+    An `example` value of each site tells its type, and so saves drawing from its old mechanism.
+    """
+
+    def __init__(self, rules: Mapping[str, Rule], example: Values | None = None) -> None:
         super().__init__()
-        self.rules = rules
+        self.rules, self._example = rules, example or {}
         self.seen: dict[str, torch.Tensor] = {}
 
     def __enter__(self) -> Self:
@@ -59,7 +63,8 @@ class Interventions(Messenger):
                     f"The policy for {rule.action!r} reads {context!r}, which has not been sampled "
                     "yet. Check the name; if it is sampled later, use do(SCM(model), ...)."
                 )
-        _apply(msg, rule.decide(self.seen), may_grow=bool(rule.contexts))
+        natural = _like_natural(msg, self._example.get(rule.action))
+        _apply(msg, rule.decide(self.seen), natural, may_grow=bool(rule.contexts))
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if is_randomised(msg):
@@ -67,11 +72,18 @@ class Interventions(Messenger):
         self.seen[variable_name(msg)] = msg["value"]
 
 
-def _apply(msg: Message, setting: torch.Tensor | Distribution, may_grow: bool) -> None:
+def _like_natural(msg: Message, example: torch.Tensor | None) -> torch.Tensor:
+    """A tensor of the shape and type that the site's children expect."""
+    if example is None or msg["value"] is not None or not isinstance(msg["fn"], Distribution):
+        return natural_value(msg)
+    batch_shape = np.broadcast_shapes(msg["fn"].batch_shape, plate_shape())
+    return example.new_zeros(()).expand(batch_shape + msg["fn"].event_shape)
+
+
+def _apply(
+    msg: Message, setting: torch.Tensor | Distribution, natural: torch.Tensor, may_grow: bool
+) -> None:
     """Rewrite the site. It `may_grow` by dimensions that enumeration gave to its contexts."""
-    # The natural draw gives the shape and type that children expect. It also uses up the same
-    # random numbers as an untouched run, so that runs with one seed share their noise.
-    natural = natural_value(msg)
     plates = plate_shape()
     if is_deterministic(msg):
         event_dim = max(0, natural.dim() - len(plates))

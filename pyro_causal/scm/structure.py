@@ -78,7 +78,7 @@ class Structure:
         if all(position[c] < position[action] for action in rules for c in rules[action].contexts):
 
             def intervened() -> object:
-                with Interventions(rules):
+                with Interventions(rules, self.example):
                     return self.model()
 
             return intervened

@@ -1,6 +1,7 @@
 """Running a model for many units, in a plate or in a loop, with one row for each unit."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import pyro
@@ -13,8 +14,10 @@ from pyro_causal.scm.messages import Message, Values, is_deterministic
 from pyro_causal.scm.runs import Model, Run, Sites
 
 FEWEST_FOR_A_PLATE = 8
-_NUMBERS_A_BATCH = 2**19
+_NUMBERS_A_BATCH = 2**20
 _RUNS_A_BATCH = 256
+# Pyro's checks of parameters cost a quarter of the time, and few faults hide in this many units.
+_UNITS_VALIDATED = 100_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Units:
     sites: Sites
     size: int
     plated: bool
+    validated: bool = True
 
     @classmethod
     def batches(cls, sites: Sites, n: int, vectorised: bool) -> Iterator["Units"]:
@@ -32,7 +36,8 @@ class Units:
         most = max(_RUNS_A_BATCH, _NUMBERS_A_BATCH // width if vectorised else 0)
         for start in range(0, n, most):
             size = min(most, n - start)
-            yield cls(sites, size, plated=vectorised and size >= FEWEST_FOR_A_PLATE)
+            plated = vectorised and size >= FEWEST_FOR_A_PLATE
+            yield cls(sites, size, plated, validated=start < _UNITS_VALIDATED)
 
     def run(
         self,
@@ -68,7 +73,8 @@ class Units:
 
     def _in_plate(self, model: Model) -> Model:
         def plated() -> None:
-            with pyro.plate("_units", self.size, dim=-1 - self.sites.plate_depth):
+            checks = nullcontext() if self.validated else pyro.validation_enabled(False)
+            with checks, pyro.plate("_units", self.size, dim=-1 - self.sites.plate_depth):
                 model()
 
         return plated

@@ -99,7 +99,10 @@ class _Simulator:
                 name: self._for_model(name, value) for name, value in trial.act().items()
             }
         else:
-            policy = {action: partial(self._decide, trial, action) for action in trial.scope}
+            chosen: dict[str, Value] = {}
+            policy = {
+                action: partial(self._decide, trial, chosen, action) for action in trial.scope
+            }
         seed = int(stream(self.study.seed, Purpose.SIMULATION, trial.number).integers(2**63))
         try:
             draws = draw(self.scm, scope_rules(self.scm, trial.scope, policy), self.samples, seed)
@@ -111,12 +114,16 @@ class _Simulator:
         names = [name for name in self.study.problem.graph.nodes if name not in trial.scope]
         self.study.tell(trial, {name: self._summary(name, draws[name]) for name in names})
 
-    def _decide(self, trial: Trial, action: str, /, **contexts: torch.Tensor) -> Value:
-        seen = {name: self._for_study(name, value) for name, value in contexts.items()}
-        for name, value in seen.items():
-            if not is_usable(value):
-                raise _UnusableContext(f"the context {name!r} is {value}")
-        return self._for_model(action, trial.act(seen)[action])
+    def _decide(
+        self, trial: Trial, chosen: dict[str, Value], action: str, /, **contexts: torch.Tensor
+    ) -> Value:
+        if action not in chosen:
+            seen = {name: self._for_study(name, value) for name, value in contexts.items()}
+            for name, value in seen.items():
+                if not is_usable(value):
+                    raise _UnusableContext(f"the context {name!r} is {value}")
+            chosen |= trial.act(seen)
+        return self._for_model(action, chosen[action])
 
     def _summary(self, name: str, draws: torch.Tensor) -> Value:
         if self.samples == 1:

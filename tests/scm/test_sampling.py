@@ -76,9 +76,9 @@ def test_samples_show_applied_values_and_no_hidden_ones(n, precision):
 
 def test_one_seed_gives_interventions_the_same_noise():
     scm = pc.SCM(linear)
-    natural, forced = scm.sample(100, seed=1), scm.sample(100, {"X": 0.0}, seed=1)
-    assert torch.equal(natural["C"], forced["C"])
-    assert torch.allclose(natural["Y"] - forced["Y"], 2 * natural["X"], atol=1e-5)
+    high, low = scm.sample(100, {"X": 3.0}, seed=1), scm.sample(100, {"X": 0.0}, seed=1)
+    assert torch.equal(high["C"], low["C"])
+    assert torch.allclose(high["Y"] - low["Y"], torch.tensor(6.0), atol=1e-5)
     assert not torch.equal(scm.sample(9)["C"], scm.sample(9)["C"])
 
 

@@ -17,7 +17,7 @@ class Average:
 
     def add(self, values: Tensor, log_weights: Tensor | None, groups: Tensor | None) -> None:
         values = values.reshape(-1).double()
-        if log_weights is not None:
+        if log_weights is not None and log_weights.min() == -math.inf:
             possible = log_weights > -math.inf
             values, log_weights = values[possible], log_weights[possible]
             groups = None if groups is None else groups[possible]
@@ -32,12 +32,11 @@ class Average:
             self._sums[:, 0] += self._sums.new_tensor([count, total, count, total, float(y @ y)])
             return
         w = torch.ones_like(y) if log_weights is None else self._weights(log_weights)
-        terms = torch.stack([w, w * y, w * w, w * w * y, (w * y) ** 2])
-        self._sums += (
-            terms.sum(1, keepdim=True)
-            if groups is None
-            else torch.zeros_like(self._sums).index_add_(1, groups, terms)
-        )
+        wy = w * y
+        if groups is None:
+            self._sums[:, 0] += torch.stack([w.sum(), wy.sum(), w @ w, w @ wy, wy @ wy])
+        else:
+            self._sums.index_add_(1, groups, torch.stack([w, wy, w * w, w * wy, wy * wy]))
 
     @property
     def is_empty(self) -> bool:

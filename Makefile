@@ -23,6 +23,8 @@ install-check: $(VENV)/.installed
 benchmark: $(VENV)/.installed
 	$(INSTALL) --editable ".[bench]"
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.effects
+	$(BIN)/python -m benchmarks.estimation
 	$(BIN)/python -m benchmarks.regret
 
 $(VENV)/.installed: setup.cfg constraints.txt

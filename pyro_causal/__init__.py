@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from pyro_causal.data.effects import estimate_effect as estimate_effect
-    from pyro_causal.data.fitting import fit_scm as fit_scm
+    from pyro_causal.data.estimation.effects import estimate_effect as estimate_effect
+    from pyro_causal.data.fitted.fitting import fit_scm as fit_scm
     from pyro_causal.data.parameters import fit_parameters as fit_parameters
     from pyro_causal.errors import CausalError as CausalError
     from pyro_causal.errors import CausalWarning as CausalWarning
@@ -45,8 +45,8 @@ _HOMES = {
     "Posterior": "estimate",
     "identify": "graph.identification",
     "adjustment_sets": "graph.adjustment",
-    "estimate_effect": "data.effects",
-    "fit_scm": "data.fitting",
+    "estimate_effect": "data.estimation.effects",
+    "fit_scm": "data.fitted.fitting",
     "fit_parameters": "data.parameters",
     "replay_noise": "scm.coupling",
     "CausalError": "errors",

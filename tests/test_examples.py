@@ -1,5 +1,6 @@
 """The code in the README, the manual and the notebooks runs."""
 
+import configparser
 import json
 import re
 from pathlib import Path
@@ -51,3 +52,10 @@ def test_links_between_pages_resolve():
 def test_every_public_name_loads_and_is_documented():
     for module in (pc, pc.methods):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_the_wheel_lists_every_package():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    found = {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("pyro_causal/**/*.py")}
+    assert set(setup["options"]["packages"].split()) == found | {"pyro_causal.models"}

@@ -15,7 +15,7 @@ from pyro_causal.estimate import Posterior
 from pyro_causal.graph.causal_graph import from_diagram
 from pyro_causal.graph.diagram import Diagram
 from pyro_causal.scm.fingerprint import fingerprint_of, same
-from pyro_causal.scm.fitted import DRAWS, FittedSCM, choose_draw
+from pyro_causal.scm.fitted import FittedSCM
 from pyro_causal.scm.inference.evidence import is_discrete, sampled_sites
 from pyro_causal.scm.inference.gradients import Chains, require_suited, restricted
 from pyro_causal.scm.inference.population import LOWEST_ESS
@@ -27,6 +27,7 @@ from pyro_causal.scm.messages import (
     typed_like,
 )
 from pyro_causal.scm.model import SCM, require_scalar
+from pyro_causal.scm.posterior_draws import DRAWS, choose_draw
 from pyro_causal.scm.runs import Model, Run
 from pyro_causal.scm.structure import Structure
 from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units, World

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyro_causal.checks import listing
-from pyro_causal.data.features import levels_of
-from pyro_causal.data.regression import held_out_predictions
+from pyro_causal.data.estimation.features import levels_of
+from pyro_causal.data.estimation.regression import held_out_predictions
 from pyro_causal.data.table import Column
 from pyro_causal.errors import warn
 

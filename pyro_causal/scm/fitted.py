@@ -2,23 +2,11 @@
 
 from collections.abc import Iterable
 
-import pyro
-import pyro.distributions as dist
-import torch
-
 from pyro_causal.estimate import Posterior
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.scm.model import SCM
+from pyro_causal.scm.posterior_draws import DRAW_SITE
 from pyro_causal.scm.runs import Model
-
-DRAW_SITE = "_posterior_draw"
-# Enough to tell the posterior's spread to 5%, while each still gets many simulated units.
-DRAWS = 200
-
-
-def choose_draw() -> torch.Tensor:
-    """The position, below `DRAWS`, of the posterior draw that this unit follows."""
-    return pyro.sample(DRAW_SITE, dist.Categorical(logits=torch.zeros(DRAWS)))
 
 
 class FittedSCM(SCM):
@@ -27,8 +15,6 @@ class FittedSCM(SCM):
     `model` calls `choose_draw` first. That site is hidden, and `graph` leaves it out, since a
     parameter is no confounder.
     """
-
-    _draw_site = DRAW_SITE
 
     def __init__(
         self, model: Model, hidden: Iterable[str], graph: CausalGraph, parameters: Posterior

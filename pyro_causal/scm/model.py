@@ -1,6 +1,6 @@
 """The structural causal model."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,12 +13,13 @@ from pyro_causal.estimate import Estimate, Posterior
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, from_diagram
 from pyro_causal.graph.diagram import Diagram
 from pyro_causal.scm.inference.evidence import as_evidence
-from pyro_causal.scm.inference.population import Population
+from pyro_causal.scm.inference.population import Measure, Population
+from pyro_causal.scm.posterior_draws import DRAW_SITE
 from pyro_causal.scm.question import Question
 from pyro_causal.scm.rules import Rule, rules_by_signature
 from pyro_causal.scm.runs import Model
 from pyro_causal.scm.structure import Structure
-from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units, World
+from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units
 from pyro_causal.scm.worlds import Worlds
 
 Settings = Mapping[str, Any]
@@ -48,9 +49,6 @@ class SCM:
         >>> round(scm.expectation("Y", do={"X": 1.5}, seed=0).mean, 1)
         3.0
     """
-
-    # The site that says which posterior draw a unit follows, in a model that was fitted.
-    _draw_site: str | None = None
 
     def __init__(
         self, model: Model, hidden: Iterable[str] = (), graph: CausalGraph | None = None
@@ -144,7 +142,7 @@ class SCM:
     ) -> Posterior:
         """Draws of all other variables, hidden ones too. The arguments are as for `expectation`."""
         question = Question(self._observed, (self._rules(do),), self._evidence(given, "given"))
-        settled = {*question.evidence, self._draw_site}
+        settled = {*question.evidence, DRAW_SITE}
         names = [name for name in self._structure.sites.shapes if name not in settled]
         with self._structure.sandbox(as_seed(seed)):
             return self._population(question, n, inference).posterior(names)
@@ -281,15 +279,13 @@ class SCM:
         self,
         question: Question,
         names: Sequence[str],
-        measure: Callable[[World], Sequence[torch.Tensor]],
+        measure: Measure,
         n: int | None,
         seed: int | None,
         inference: str,
     ) -> list[Estimate]:
         with self._structure.sandbox(as_seed(seed)):
-            return self._population(question, n, inference).estimates(
-                names, measure, self._draw_site
-            )
+            return self._population(question, n, inference).estimates(names, measure)
 
 
 def checked(scm: SCM, rules: Rules) -> Rules:

@@ -424,3 +424,13 @@ def test_a_seed_repeats_the_fit_and_global_state_is_left_alone():
 def test_bad_input_is_named(change, options, message):
     with pytest.raises(pc.CausalError, match=message):
         fit(BACK_DOOR, change(back_door(100)), **options)
+
+
+@pytest.mark.parametrize("rows", [200, 50_000])
+def test_the_error_of_a_mean_is_that_of_least_squares(rows):
+    x, noise = np.random.default_rng(0).normal(size=(2, rows))
+    table = pd.DataFrame({"X": x, "Y": 2 * x + noise})
+    scm = pc.fit_scm(pc.CausalGraph([("X", "Y")]), table, seed=0, mechanisms="linear")
+    from_data, from_simulation = (1 + 2**2) / rows, 1 / 100_000
+    stderr = scm.expectation("Y", {"X": 2.0}, seed=0).stderr
+    assert stderr == pytest.approx((from_data + from_simulation) ** 0.5, rel=0.2)

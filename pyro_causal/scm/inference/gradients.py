@@ -176,7 +176,7 @@ class Variational:
                     1 / math.sqrt(self._guide.latent_dim)
                 )
 
-    def __call__(self, units: Units) -> Weighted[Tensor]:
+    def __call__(self, units: Units, held: Values) -> Weighted[Tensor]:
         with _own_parameters(), pyro.plate("_units", units.size, dim=-1 - units.sites.plate_depth):
             trace = poutine.trace(self._guide).get_trace()
         sites: list[Any] = [
@@ -190,7 +190,7 @@ class Variational:
             for s in sites
             if s["name"] in self._continuous
         }
-        weighted = self._importance(units, proposed)
+        weighted = self._importance(units, {**held, **proposed})
         return Weighted(weighted.world, weighted.log_weights - log_density)
 
 

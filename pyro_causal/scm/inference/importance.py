@@ -23,7 +23,7 @@ class Importance:
         log_weights = torch.zeros(units.size, dtype=torch.float64)
         terms = {}
         if self._solver.pivots:
-            solved = self._solver.solve(world)
+            solved = self._solver.solve(world, proposed)
             world, log_weights = solved.world, log_weights + solved.log_weights
             if log_weights.isfinite().any():
                 self._ever_met.update(self._solver.pivots)

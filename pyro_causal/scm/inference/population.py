@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,7 @@ from pyro_causal.scm.inference.gradients import (
 )
 from pyro_causal.scm.inference.importance import Importance
 from pyro_causal.scm.messages import Values, is_deterministic
+from pyro_causal.scm.posterior_draws import DRAW_SITE, DRAWS
 from pyro_causal.scm.rules import Rule
 from pyro_causal.scm.structure import Structure
 from pyro_causal.scm.units import Units, World
@@ -32,6 +34,9 @@ _UNITS_IN_A_PLATE, _UNITS_IN_A_LOOP, _UNITS_FROM_NUTS = 100_000, 5_000, 2_000
 _FEWEST_FROM_NUTS = 40
 LOWEST_ESS = 100
 _RESAMPLED = 4_000
+_UNITS_A_DRAW, _UNITS_A_DRAW_IN_A_LOOP = 1_000, 10
+
+Measure = Callable[[World], Sequence[Tensor]]
 
 
 class Population:
@@ -54,29 +59,25 @@ class Population:
         default = _UNITS_IN_A_PLATE if vectorised else _UNITS_IN_A_LOOP
         self._n = as_count(default if n is None else n, "n", least=2)
         self._chains: Chains | None = None
-        self._sampler: Sampler = lambda units: Weighted(units.run(self._model), None)
+        self._with_values: Callable[[Units, Values], Weighted[Tensor | None]] = (
+            lambda units, values: Weighted(units.run(self._model, values), None)
+        )
+        self._sampler: Sampler = lambda units: self._with_values(units, {})
         if self._is_conditioned:
             self._infer(_UNITS_FROM_NUTS if n is None else self._n)
 
-    def estimates(
-        self,
-        names: Sequence[str],
-        measure: Callable[[World], Sequence[Tensor]],
-        draw_site: str | None,
-    ) -> list[Estimate]:
+    def estimates(self, names: Sequence[str], measure: Measure) -> list[Estimate]:
         """The means of what `measure` gives for each unit, one for each of `names`."""
-        averages: list[Average] = []
-        series = []
+        averages, series = [Average() for _ in names], []
         for batch in self._batches():
-            world, measured = batch.world, measure(batch.world)
-            groups = None if draw_site is None else world[draw_site]
-            count = 1 if draw_site is None else world.messages[draw_site]["fn"].param_shape[-1]
-            averages = averages or [Average(count) for _ in names]
+            measured = measure(batch.world)
             for average, values in zip(averages, measured, strict=True):
-                average.add(values, batch.log_weights, groups)
+                average.add(values, batch.log_weights)
             if self._chains is not None:
                 series.append(torch.stack([values.reshape(-1).double() for values in measured]))
         ess = self._diagnosed(averages[0])
+        is_fitted = DRAW_SITE in self._structure.sites.shapes
+        doubts = self._posterior_variances(measure) if is_fitted else [0.0] * len(names)
         estimates = []
         for index, (name, average) in enumerate(zip(names, averages, strict=True)):
             if not math.isfinite(average.mean):
@@ -84,19 +85,19 @@ class Population:
                     f"Some draws of {name!r} are NaN or infinite, so it has no mean. Check the "
                     "model's equations for these inputs."
                 )
-            variance = average.sampling_variance
+            variance = average.variance
             if series:
                 variance *= self._n / effective_size(
                     torch.cat(series, 1)[index].reshape(CHAINS, -1)
                 )
-            stderr = math.sqrt(variance + average.posterior_variance)
+            stderr = math.sqrt(variance + doubts[index])
             estimates.append(Estimate(average.mean, stderr, name=name, ess=ess, r_hat=self._r_hat))
         return estimates
 
     def posterior(self, names: Sequence[str]) -> Posterior:
         tally, parts, log_weights = Average(), [], []
         for batch in self._batches():
-            tally.add(torch.zeros(batch.world.units.size), batch.log_weights, None)
+            tally.add(torch.zeros(batch.world.units.size), batch.log_weights)
             parts.append({name: batch.world[name] for name in names})
             log_weights += [] if batch.log_weights is None else [batch.log_weights]
         ess = self._diagnosed(tally)
@@ -117,6 +118,26 @@ class Population:
             self._r_hat,
         )
 
+    def _posterior_variances(self, measure: Measure) -> list[float]:
+        """How much each mean varies between the posterior draws of a fitted model.
+
+        Every draw meets the same noise; otherwise chance would swamp the differences.
+        """
+        size = _UNITS_A_DRAW if self._vectorised else _UNITS_A_DRAW_IN_A_LOOP
+        units = Units(self._structure.sites, size, self._vectorised, validated=False)
+        noise, means = torch.get_rng_state(), []
+        for position in range(DRAWS):
+            torch.set_rng_state(noise)
+            batch = self._with_values(units, units.repeated({DRAW_SITE: torch.tensor(position)}))
+            averages = []
+            for values in measure(batch.world):
+                averages.append(Average())
+                averages[-1].add(values, batch.log_weights)
+            means += [] if averages[0].is_empty else [[average.mean for average in averages]]
+        if len(means) < 2:
+            return [math.inf] * len(averages)
+        return list(np.var(means, axis=0, ddof=1) * (1 + 1 / DRAWS))
+
     @property
     def _r_hat(self) -> float | None:
         return None if self._chains is None else self._chains.r_hat
@@ -126,7 +147,7 @@ class Population:
 
     def _infer(self, draws_from_nuts: int) -> None:
         pilot = Units(self._structure.sites, TEST_SIZE, self._vectorised)
-        self._sampler = self._importance = Importance(self._model, self._evidence, pilot)
+        self._with_values = self._importance = Importance(self._model, self._evidence, pilot)
         if self._inference == "importance":
             return
         world = pilot.run(self._model, pilot.repeated(self._evidence))
@@ -140,7 +161,7 @@ class Population:
             raise self._importance.impossibility()
         model, depth = restricted(self._model, self._evidence, latent), pilot.sites.plate_depth
         if self._inference == "svi":
-            self._sampler = Variational(model, continuous, depth, self._importance)
+            self._with_values = Variational(model, continuous, depth, self._importance)
             return
         self._n = CHAINS * math.ceil(as_count(draws_from_nuts, "n", _FEWEST_FROM_NUTS) / CHAINS)
         self._chains = Chains(model, depth, self._n, watched=continuous)

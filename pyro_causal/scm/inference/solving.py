@@ -33,8 +33,12 @@ class Solver:
             for name, msg in world.messages.items()
             if name in evidence and is_deterministic(msg)
         ]
-        self._latent = [name for name in sampled_sites(world) if name not in evidence]
-        self._sampled = [*dict.fromkeys(sampled_sites(world) + world.scored)]
+        order = list(world.messages)
+        earlier = order[: order.index(self.sites[-1])] if self.sites else []
+        # Sites after the last equation are drawn afresh once it is solved, and so need no weight.
+        self._latent = [n for n in sampled_sites(world) if n in earlier and n not in evidence]
+        stated = [name for name in evidence if name not in self.sites]
+        self._sampled = [*dict.fromkeys(self._latent + stated + world.scored)]
         self._slack = {name: _slack(world.computed(name), evidence[name]) for name in self.sites}
         self._steps: dict[str, float] = {}
         self.pivots: dict[str, str] = {}
@@ -47,8 +51,8 @@ class Solver:
         gap = (world.computed(name).double() - self._evidence[name].double()).abs()
         return (gap <= self._slack[name]).reshape(world.units.size, -1).all(1)
 
-    def solve(self, proposed: World) -> Weighted[Tensor]:
-        """Move the pivots of `proposed` units, and weigh all sampled sites anew."""
+    def solve(self, proposed: World, held: Values | None = None) -> Weighted[Tensor]:
+        """Move the pivots of `proposed` units, and weigh them anew. `held` values stay."""
         world = proposed
         # Each round settles at least one more equation, and affine systems need only one.
         for _ in range(len(self.pivots) + 1):
@@ -63,7 +67,7 @@ class Solver:
                 -1,
             )
             moves = torch.linalg.solve_ex(slopes, gaps).result.nan_to_num(0, 0, 0)
-            world = self._rerun(world, dict(zip(self.pivots.values(), moves.T, strict=True)))
+            world = self._rerun(world, dict(zip(self.pivots.values(), moves.T, strict=True)), held)
             settled = torch.stack([self.matches(world, name) for name in self.pivots]).all(0)
             if settled.all():
                 break
@@ -172,12 +176,14 @@ class Solver:
         changes = [_flat(moved.computed(name)) - _flat(world.computed(name)) for name in sites]
         return torch.stack(changes, -1) / (_flat(moved[pivot]) - _flat(world[pivot]))[:, None]
 
-    def _rerun(self, world: World, moves: Mapping[str, Tensor]) -> World:
+    def _rerun(
+        self, world: World, moves: Mapping[str, Tensor], held: Values | None = None
+    ) -> World:
         values = {name: world[name] for name in self._latent} | world.units.repeated(self._evidence)
         for name, move in moves.items():
             values[name] = values[name] + move.reshape(values[name].shape).to(values[name].dtype)
         with pyro.validation_enabled(False):
-            return world.units.run(self._model, values, unbounded=self._steps)
+            return world.units.run(self._model, {**(held or {}), **values}, unbounded=self._steps)
 
 
 def _slack(computed: Tensor, evidence: Tensor) -> float:

@@ -10,17 +10,17 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from pyro_causal.data.mechanism_continuous import coefficients
-from pyro_causal.data.mechanism_levels import OverLevels
-from pyro_causal.data.mechanism_regression import Regression, regress
-from pyro_causal.data.mechanism_variable import (
+from pyro_causal.data.mechanisms.continuous import coefficients
+from pyro_causal.data.mechanisms.levels import OverLevels
+from pyro_causal.data.mechanisms.regression import Regression, regress
+from pyro_causal.data.mechanisms.variable import (
     Variable,
     coordinates,
     observed_coordinates,
     observed_values,
 )
-from pyro_causal.scm.fitted import DRAWS
 from pyro_causal.scm.messages import Values
+from pyro_causal.scm.posterior_draws import DRAWS
 
 # With fewer rows than this for each combination of inputs, a regression pools them better.
 _ROWS_A_CELL = 20

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from torch import Tensor
 
 from pyro_causal.checks import listing, require_known
-from pyro_causal.data.fitted_confounding import Actions, Confounding
-from pyro_causal.data.fitted_model import FittedModel
+from pyro_causal.data.fitted.confounding import Actions, Confounding
+from pyro_causal.data.fitted.model import FittedModel
 from pyro_causal.data.support import warn_if_determined, warn_if_jointly_outside, warn_if_outside
 from pyro_causal.data.table import Column
 from pyro_causal.errors import CausalError, warn

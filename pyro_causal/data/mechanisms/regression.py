@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from pyro_causal.data.mechanism_terms import Linear, Term, candidate_terms, design, joint_term
-from pyro_causal.data.mechanism_variable import Variable
-from pyro_causal.data.mechanism_weights import Weights, fit_weights
-from pyro_causal.scm.fitted import DRAWS
+from pyro_causal.data.mechanisms.terms import Linear, Term, candidate_terms, design, joint_term
+from pyro_causal.data.mechanisms.variable import Variable
+from pyro_causal.data.mechanisms.weights import Weights, fit_weights
+from pyro_causal.scm.posterior_draws import DRAWS
 
 _ROWS_SEARCHED = 3000
 _MOST_TERMS = 12

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyro_causal.checks import as_seed, listing, require_known
-from pyro_causal.data.fitted_layout import Layout
-from pyro_causal.data.fitted_model import FittedModel, Mechanism
-from pyro_causal.data.fitted_scm import LearnedSCM
-from pyro_causal.data.mechanism_categorical import Categorical
-from pyro_causal.data.mechanism_continuous import Continuous
-from pyro_causal.data.mechanism_variable import Variable
+from pyro_causal.data.fitted.layout import Layout
+from pyro_causal.data.fitted.model import FittedModel, Mechanism
+from pyro_causal.data.fitted.scm import LearnedSCM
+from pyro_causal.data.mechanisms.categorical import Categorical
+from pyro_causal.data.mechanisms.continuous import Continuous
+from pyro_causal.data.mechanisms.variable import Variable
 from pyro_causal.data.table import MOST_CATEGORIES, Column, read_columns
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_causal.data.features import Rows, levels_of, rows_of
-from pyro_causal.data.regression import Regression
+from pyro_causal.data.estimation.features import Rows, levels_of, rows_of
+from pyro_causal.data.estimation.regression import Regression
 from pyro_causal.data.table import Column
 from pyro_causal.graph.derivation import Factor, World
 

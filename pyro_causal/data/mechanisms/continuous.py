@@ -9,10 +9,10 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from pyro_causal.data.mechanism_noise import NoiseShape, NoiseSize, fit_noise_shape, fit_noise_size
-from pyro_causal.data.mechanism_regression import Regression, regress
-from pyro_causal.data.mechanism_terms import axes_of
-from pyro_causal.data.mechanism_variable import Variable, coordinates, observed_coordinates
+from pyro_causal.data.mechanisms.noise import NoiseShape, NoiseSize, fit_noise_shape, fit_noise_size
+from pyro_causal.data.mechanisms.regression import Regression, regress
+from pyro_causal.data.mechanisms.terms import axes_of
+from pyro_causal.data.mechanisms.variable import Variable, coordinates, observed_coordinates
 from pyro_causal.scm.messages import Values
 
 

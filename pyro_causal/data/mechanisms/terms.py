@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from pyro_causal.data.mechanism_variable import Variable
+from pyro_causal.data.mechanisms.variable import Variable
 
 # Length scales are in standard deviations of the inputs.
 _CURVE_SCALES = (2.5, 0.8, 0.25, 0.08)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import pyro
 import torch
 
-from pyro_causal.data.fitted_layout import Layout
-from pyro_causal.data.mechanism_categorical import Categorical
-from pyro_causal.data.mechanism_continuous import Continuous
-from pyro_causal.scm.fitted import choose_draw
+from pyro_causal.data.fitted.layout import Layout
+from pyro_causal.data.mechanisms.categorical import Categorical
+from pyro_causal.data.mechanisms.continuous import Continuous
+from pyro_causal.scm.posterior_draws import choose_draw
 
 Mechanism = Continuous | Categorical
 

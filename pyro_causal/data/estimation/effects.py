@@ -9,6 +9,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from pyro_causal.checks import as_seed, is_finite_number, listing, require_known
+from pyro_causal.data.estimation.worlds import Simulation
 from pyro_causal.data.support import (
     warn_if_absent_from_a_group,
     warn_if_determined,
@@ -16,7 +17,6 @@ from pyro_causal.data.support import (
     warn_if_outside,
 )
 from pyro_causal.data.table import Column, read_columns
-from pyro_causal.data.worlds import Simulation
 from pyro_causal.errors import CausalError, NotIdentifiable
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.adjustment import read_query

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from pyro_causal.data.mechanism_levels import nearest
+from pyro_causal.data.mechanisms.levels import nearest
 from pyro_causal.data.table import Column
 
 _MOST_LEVELS = 12

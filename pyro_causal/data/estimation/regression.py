@@ -7,8 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_causal.data.features import Rows, Term, curves, design, full_table, line, rows_of
-from pyro_causal.data.selection import FREE, Selection
+from pyro_causal.data.estimation.features import (
+    Rows,
+    Term,
+    curves,
+    design,
+    full_table,
+    line,
+    rows_of,
+)
+from pyro_causal.data.estimation.selection import FREE, Selection
 from pyro_causal.data.table import Column
 
 _ROWS_AT_ONCE = 4096

@@ -8,9 +8,9 @@ import numpy as np
 import pyro.distributions as dist
 import torch
 
-from pyro_causal.data.mechanism_regression import Regression, regress
-from pyro_causal.data.mechanism_variable import Variable, observed_coordinates
-from pyro_causal.scm.fitted import DRAWS
+from pyro_causal.data.mechanisms.regression import Regression, regress
+from pyro_causal.data.mechanisms.variable import Variable, observed_coordinates
+from pyro_causal.scm.posterior_draws import DRAWS
 
 _FEWEST_ROWS = 50
 _MOST_COMPONENTS = 8

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from pyro_causal.checks import listing
-from pyro_causal.data.fitted_layout import Layout
+from pyro_causal.data.fitted.layout import Layout
 from pyro_causal.errors import CausalError, NotIdentifiable
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.graph.diagram import NOTHING, Names, step

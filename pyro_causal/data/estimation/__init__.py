@@ -1,0 +1,1 @@
+"""Evaluating an identified effect on a table, by nested regressions."""

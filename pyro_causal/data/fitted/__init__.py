@@ -1,0 +1,1 @@
+"""Assembling learned mechanisms into an SCM, and vetting what it is asked."""

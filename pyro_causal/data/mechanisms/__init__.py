@@ -1,0 +1,1 @@
+"""The Bayesian model of one variable, given its inputs."""

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -118,7 +119,7 @@ class Search:
             )
             best = max(policies, key=lambda p: p.reward.mean - _CAUTION * p.reward.stderr)
         reward = best.reward if len(self._rewards) > 1 else Estimate(best.reward.mean, math.inf)
-        return best, self._scale.outcome(reward)
+        return best, replace(self._scale.outcome(reward), name=self._target)
 
     def _updated_learners(self) -> list[Learner]:
         for record in self._history.completed[len(self._rewards) :]:

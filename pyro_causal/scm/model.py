@@ -91,6 +91,11 @@ class SCM:
             self._graph = from_diagram(Diagram(self._structure.parents).project({*self._observed}))
         return self._graph
 
+    @property
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """The labels of variables that hold a position among them. Only `fit_scm` gives any."""
+        return {}
+
     def sample(
         self, n: int, do: Mapping[str, object] | None = None, seed: int | None = None
     ) -> dict[str, torch.Tensor]:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from pyro_causal.checks import as_count, require_known
+from pyro_causal.checks import as_count, listing, require_known
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.problem import Problem
@@ -86,12 +86,7 @@ class _Simulator:
                 "each draw has its own context. Use samples=1, or give the Problem contexts=[]."
             )
         self.study, self.scm, self.samples = study, problem.system, samples
-        # A model holds these variables as positions among their choices.
-        self.labels = {
-            name: domain.choices
-            for name, domain in problem.actions.items()
-            if isinstance(domain, Categorical) and any(isinstance(c, str) for c in domain.choices)
-        }
+        self.labels = _labels(problem, self.scm)
 
     def run(self, trial: Trial) -> None:
         if self.samples > 1:
@@ -128,7 +123,7 @@ class _Simulator:
     def _summary(self, name: str, draws: torch.Tensor) -> Value:
         if self.samples == 1:
             return self._for_study(name, draws[0])
-        if isinstance(self.study.problem.actions.get(name), Categorical):
+        if name in self.labels or isinstance(self.study.problem.actions.get(name), Categorical):
             return self._for_study(name, draws.mode(0).values)
         return plain(name, draws.double().mean(0))
 
@@ -145,3 +140,18 @@ class _Simulator:
 
     def _for_model(self, name: str, value: Value) -> Value:
         return self.labels[name].index(value) if name in self.labels else value
+
+
+def _labels(problem: Problem, scm: SCM) -> dict[str, tuple[Value, ...]]:
+    """The variables that the model holds as positions, and what each position stands for."""
+    labels: dict[str, tuple[Value, ...]] = {**scm.labels}
+    for name, domain in problem.actions.items():
+        choices = domain.choices if isinstance(domain, Categorical) else ()
+        if name in labels and not (choices and set(choices) <= set(labels[name])):
+            raise CausalError(
+                f"{name!r} is text in the data, so its domain must be a Categorical of some of "
+                f"{listing(labels[name])}; got {domain}."
+            )
+        if any(isinstance(choice, str) for choice in choices):
+            labels.setdefault(name, choices)
+    return labels

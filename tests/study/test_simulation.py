@@ -1,5 +1,7 @@
 import math
 
+import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -86,3 +88,21 @@ def test_a_model_that_raises_names_the_trial_and_keeps_the_study():
         pc.optimize(problem, 30, progress=False, seed=0)
     *earlier, last = caught.value.study.to_dataframe()["state"]
     assert (set(earlier), last) == ({"complete"}, "failed")
+
+
+def test_a_fitted_model_is_optimised_in_its_own_labels():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"Soil": rng.choice(["sand", "clay"], 400), "Crop": rng.choice(["rye", "oats"], 400)}
+    )
+    table["Y"] = ((table["Soil"] == "sand") == (table["Crop"] == "rye")) + rng.normal(0, 0.1, 400)
+    scm = pc.fit_scm(pc.CausalGraph([("Soil", "Y"), ("Crop", "Y")]), table, seed=0)
+
+    def best(choices):
+        problem = pc.Problem(scm, "Y", {"Crop": pc.Categorical(choices)}, "maximize")
+        return pc.optimize(problem, 25, progress=False, seed=0).recommend()
+
+    policy = best(["rye", "oats"])
+    assert [policy.act({"Soil": soil})["Crop"] for soil in ("sand", "clay")] == ["rye", "oats"]
+    with pytest.raises(pc.CausalError, match="'Crop' is text in the data"):
+        best(["rye", "wheat"])

@@ -9,12 +9,13 @@ import torch
 from pyro.poutine.messenger import Messenger
 
 from pyro_causal.checks import as_count, as_names, as_seed, listing, require_known
-from pyro_causal.data.table import read_columns
+from pyro_causal.data.support import warn_if_outside
+from pyro_causal.data.table import Column, read_columns
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Posterior
-from pyro_causal.graph.causal_graph import from_diagram
+from pyro_causal.graph.causal_graph import CausalGraph, from_diagram
 from pyro_causal.graph.diagram import Diagram
-from pyro_causal.scm.fingerprint import fingerprint_of, same
+from pyro_causal.scm.chances import is_possible
 from pyro_causal.scm.fitted import FittedSCM
 from pyro_causal.scm.inference.evidence import is_discrete, sampled_sites
 from pyro_causal.scm.inference.gradients import Chains, require_suited, restricted
@@ -28,9 +29,12 @@ from pyro_causal.scm.messages import (
 )
 from pyro_causal.scm.model import SCM, require_scalar
 from pyro_causal.scm.posterior_draws import DRAWS, choose_draw
+from pyro_causal.scm.question import Question
 from pyro_causal.scm.runs import Model, Run
 from pyro_causal.scm.structure import Structure
 from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units, World
+
+_DRAWS_TO_CHECK = 30
 
 
 def fit_parameters(
@@ -58,6 +62,11 @@ def fit_parameters(
             f"fit_parameters needs an SCM that you wrote, not {scm!r}; pass SCM(model)."
         )
     structure, n = scm._structure, as_count(n, "n", least=DRAWS)
+    if structure.scores_evidence:
+        raise CausalError(
+            "The model has obs= sites or factors, which would count once for every row. Put that "
+            "knowledge in the priors, or those observations in the table."
+        )
     if not structure.vectorises({}):
         raise CausalError(
             "The model must run in a plate to be fitted to a table. Use torch operations in place "
@@ -85,7 +94,37 @@ def fit_parameters(
         name: ups - constants for name, ups in structure.parents.items() if name not in constants
     }
     graph = from_diagram(Diagram(per_unit).project(per_unit.keys() - hidden))
-    return FittedSCM(model, hidden, graph, posterior)
+    columns = read_columns(data, _measured(scm, pilot, shared), fewest_rows=1)
+    return _Conditioned(model, hidden, graph, posterior, columns)
+
+
+class _Conditioned(FittedSCM):
+    """Warns, once for each variable, when a query sets it to a value outside the data."""
+
+    def __init__(
+        self,
+        model: Model,
+        hidden: Iterable[str],
+        graph: CausalGraph,
+        parameters: Posterior,
+        columns: Mapping[str, Column],
+    ) -> None:
+        super().__init__(model, hidden, graph, parameters)
+        self._watched = dict(columns)
+
+    def _vet(self, question: Question) -> None:
+        settings = [
+            (name, rule.setting) for rules in question.worlds for name, rule in rules.items()
+        ]
+        for name, value in settings:
+            if name not in self._watched or not isinstance(value, torch.Tensor):
+                continue
+            if any(warn_if_outside(self._watched[name], float(end)) for end in value.aminmax()):
+                del self._watched[name]
+
+
+def _measured(scm: SCM, pilot: World, shared: Iterable[str]) -> list[str]:
+    return [name for name in sampled_sites(pilot) if name not in (*shared, *scm.hidden)]
 
 
 def _parameters(structure: Structure, pilot: World, parameters: Iterable[str]) -> tuple[str, ...]:
@@ -118,7 +157,7 @@ def _constants(structure: Structure, pilot: World, shared: Iterable[str]) -> fro
 def _infer(scm: SCM, pilot: World, shared: tuple[str, ...], data: pd.DataFrame, n: int) -> Chains:
     structure = scm._structure
     per_row = [name for name in sampled_sites(pilot) if name not in shared]
-    measured = [name for name in per_row if name not in scm.hidden]
+    measured = _measured(scm, pilot, shared)
     computed = [name for name in scm._observed if name not in sampled_sites(pilot)]
     _refuse_informative(
         structure, [c for c in computed if c in getattr(data, "columns", ())], measured
@@ -126,14 +165,16 @@ def _infer(scm: SCM, pilot: World, shared: tuple[str, ...], data: pd.DataFrame, 
     evidence = _evidence(scm, data, measured)
     relevant = Diagram(structure.parents).ancestors(measured)
     latent = [*shared, *(name for name in per_row if name in relevant and name not in measured)]
-    require_suited(latent, structure.model, pilot.units, {})
+    require_suited(
+        latent, structure.model, pilot.units, {name: pilot[name][0] for name in measured}
+    )
     rows = len(evidence[measured[0]])
 
     def table_model() -> None:
         with _Rows(rows, -1 - structure.sites.plate_depth, shared):
             structure.model()
 
-    _check_support(table_model, evidence, data.index)
+    _check_rows(table_model, evidence, data.index)
     model = restricted(table_model, evidence, latent)
     return Chains(model, structure.sites.plate_depth + 1, n, watched=shared)
 
@@ -168,18 +209,29 @@ def _evidence(scm: SCM, data: pd.DataFrame, measured: list[str]) -> dict[str, to
     return evidence
 
 
-def _check_support(table_model: Model, evidence: Values, index: Sequence[object]) -> None:
-    """Refuse a row that lies outside its site's support, unless that support is itself unknown."""
-    runs = [Run().of(table_model) for _ in range(2)]
+def _check_rows(table_model: Model, evidence: Values, index: Sequence[object]) -> None:
+    """Refuse a row that is impossible whatever the parameters and hidden sites are drawn to be."""
+    with pyro.validation_enabled(False):
+        runs = [_RowCheck(evidence).of(table_model) for _ in range(_DRAWS_TO_CHECK)]
     for name, values in evidence.items():
-        supports = [run.messages[name]["fn"].support for run in runs]
-        outside = np.flatnonzero(~supports[0].check(values).numpy())
-        if len(outside) and same(*map(fingerprint_of, supports)):
+        never = np.flatnonzero(~torch.stack([run.possible[name] for run in runs]).any(0).numpy())
+        if len(never):
             raise CausalError(
-                f"The column {name!r} has the value {values[outside[0]].item()} in row "
-                f"{index[outside[0]]}, which is impossible in the model. Correct it, or change the "
+                f"The column {name!r} has the value {values[never[0]].item()} in row "
+                f"{index[never[0]]}, which is impossible in the model. Correct it, or change the "
                 "site's distribution."
             )
+
+
+class _RowCheck(Run):
+    def __init__(self, evidence: Values) -> None:
+        super().__init__(evidence)
+        self.possible: dict[str, torch.Tensor] = {}
+
+    def _forced_value(self, msg: Message) -> torch.Tensor:
+        value = self.forced[msg["name"]]
+        possible = self.possible[msg["name"]] = is_possible(msg["fn"], value)
+        return torch.where(possible, value, msg["fn"]())
 
 
 class _Rows(pyro.plate):

@@ -41,7 +41,7 @@ def scope_rules(scm: SCM, scope: Scope, policy: Mapping[str, object]) -> Rules:
         require_observed(scm, action, "action")
         for context in contexts:
             require_observed(scm, context, "context")
-    rules = rules_by_scope(scope, policy, scm._plain)
+    rules = rules_by_scope(scope, policy, scm.labels)
     if any(scope[action] and not rule.contexts for action, rule in rules.items()):
         # A constant reads nothing, so only the graph can show that its scope is cyclic.
         require_acyclic({**diagram_of(scm.graph).parents, **scope}, scope)
@@ -71,5 +71,5 @@ def do(fn: Callable[..., Any] | None = None, data: Mapping[str, object] | None =
         return intervene(fn, fn._rules(data))
     if isinstance(fn, Mapping) and data is None:
         fn, data = None, fn
-    handler = Interventions(rules_by_signature(data))
+    handler = Interventions(rules_by_signature(data, (), {}))
     return handler if fn is None else handler(fn)

@@ -14,6 +14,7 @@ from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, from_diagram
 from pyro_causal.graph.diagram import Diagram
 from pyro_causal.scm.inference.evidence import as_evidence
 from pyro_causal.scm.inference.population import Measure, Population
+from pyro_causal.scm.labels import position_of
 from pyro_causal.scm.posterior_draws import DRAW_SITE
 from pyro_causal.scm.question import Question
 from pyro_causal.scm.rules import Rule, rules_by_signature
@@ -245,13 +246,9 @@ class SCM:
     def _vet(self, question: Question) -> None:
         """Raise or warn if this model cannot be trusted with `question`. A written one can."""
 
-    def _plain(self, name: str, value: object) -> object:
-        """A value that a user gave for `name`, as the model holds it."""
-        return value
-
     def _rules(self, do: Settings | None) -> Rules:
         return checked(
-            self, rules_by_signature({} if do is None else do, self._observed, self._plain)
+            self, rules_by_signature({} if do is None else do, self._observed, self.labels)
         )
 
     def _evidence(self, values: Settings | None, argument: str) -> dict[str, torch.Tensor]:
@@ -259,7 +256,7 @@ class SCM:
         for name, value in as_mapping({} if values is None else values, argument, "X").items():
             require_observed(self, name, "evidence")
             evidence[name] = as_evidence(
-                name, self._plain(name, value), self._structure.example[name]
+                name, position_of(name, value, self.labels), self._structure.example[name]
             )
         return evidence
 
@@ -343,6 +340,11 @@ def require_observed(scm: SCM, name: object, role: str) -> None:
 
 def require_scalar(scm: SCM, name: str, role: str) -> None:
     require_observed(scm, name, role)
+    if role == "target" and name in scm.labels:
+        raise CausalError(
+            f"The target {name!r} is text, so it has no mean. Fit a column that is 1 for the label "
+            "of interest and 0 otherwise."
+        )
     shape = scm._structure.sites.shapes[name]
     if shape.numel() != 1:
         raise CausalError(

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,8 @@ from torch.distributions import Distribution
 from pyro_causal.checks import as_names, listing
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import in_order
+from pyro_causal.scm.labels import Labels, for_policy, position_of
 from pyro_causal.scm.messages import Values
-
-# Turns a variable's value as the user gave it, such as a label, into the model's own.
-Translator = Callable[[str, object], object]
-
-
-def _unchanged(name: str, value: object) -> object:
-    return value
 
 
 @dataclass(frozen=True)
@@ -30,20 +24,21 @@ class Rule:
     action: str
     setting: torch.Tensor | Distribution | Callable[..., object]
     contexts: tuple[str, ...] = ()
-    translate: Translator = _unchanged
+    labels: Labels = field(default_factory=dict)
 
     def decide(self, seen: Values) -> torch.Tensor | Distribution:
         if isinstance(self.setting, torch.Tensor | Distribution):
             return self.setting
-        chosen = self.setting(**{name: seen[name] for name in self.contexts})
+        chosen = self.setting(
+            **{name: for_policy(name, seen[name], self.labels) for name in self.contexts}
+        )
         return _value(
-            self.translate(self.action, chosen), f"The policy for {self.action!r} returned"
+            position_of(self.action, chosen, self.labels),
+            f"The policy for {self.action!r} returned",
         )
 
 
-def rules_by_signature(
-    do: object, variables: Collection[str] = (), translate: Translator = _unchanged
-) -> dict[str, Rule]:
+def rules_by_signature(do: object, variables: Collection[str], labels: Labels) -> dict[str, Rule]:
     """Read a `do` mapping, in which a function's parameters name its contexts.
 
     A parameter with a default is a context only if it is one of `variables`.
@@ -51,7 +46,7 @@ def rules_by_signature(
     rules = {}
     for action, setting in _settings(do, "do").items():
         if not _is_policy(setting):
-            rules[action] = _constant_rule(action, translate(action, setting))
+            rules[action] = _constant_rule(action, position_of(action, setting, labels))
             continue
         signature = _signature(setting)
         parameters = [] if signature is None else list(signature.parameters.values())
@@ -63,12 +58,12 @@ def rules_by_signature(
                 "parameter for each, as in lambda C: -C, or use compile_scope."
             )
         contexts = [p.name for p in parameters if p.default is p.empty or p.name in variables]
-        rules[action] = Rule(action, setting, tuple(contexts), translate)
+        rules[action] = Rule(action, setting, tuple(contexts), labels)
     return rules
 
 
 def rules_by_scope(
-    scope: Mapping[str, Collection[str]], policy: object, translate: Translator
+    scope: Mapping[str, Collection[str]], policy: object, labels: Labels
 ) -> dict[str, Rule]:
     """Read a `policy` mapping, in which each function gets exactly its action's contexts."""
     settings = _settings(policy, "policy")
@@ -80,7 +75,7 @@ def rules_by_scope(
     rules = {}
     for action, setting in settings.items():
         if not _is_policy(setting):
-            rules[action] = _constant_rule(action, translate(action, setting))
+            rules[action] = _constant_rule(action, position_of(action, setting, labels))
             continue
         contexts = in_order(scope[action])
         try:
@@ -91,7 +86,7 @@ def rules_by_scope(
                 f"The policy for {action!r} must take its contexts ({listing(contexts)}) as "
                 f"keyword arguments, and need nothing else: {error}."
             ) from None
-        rules[action] = Rule(action, setting, contexts, translate)
+        rules[action] = Rule(action, setting, contexts, labels)
     return rules
 
 

@@ -39,7 +39,7 @@ def transport(value: Tensor, old: Any, new: Any, uniforms: Uniforms) -> Tensor:
     Raises:
         NotImplementedError: If the noise of these distributions cannot be recovered.
     """
-    old, new = _unwrapped(old), _unwrapped(new)
+    old, new = unwrapped(old), unwrapped(new)
     if isinstance(new, dist.Delta):
         return torch.as_tensor(new.v)
     if type(old) is not type(new):
@@ -72,7 +72,7 @@ def transport(value: Tensor, old: Any, new: Any, uniforms: Uniforms) -> Tensor:
     return _by_quantile(value, old, new, uniforms)
 
 
-def _unwrapped(distribution: Any) -> Any:
+def unwrapped(distribution: Any) -> Any:
     while isinstance(distribution, _WRAPPERS):
         distribution = distribution.base_dist
     return distribution
@@ -96,6 +96,7 @@ def _by_gumbel_max(chosen: Tensor, old: Tensor, new: Tensor, uniforms: Uniforms)
     return (new.double() - noise.log()).argmax(-1)
 
 
+@np.errstate(divide="ignore")
 def _by_quantile(value: Tensor, old: Any, new: Any, uniforms: Uniforms) -> Tensor:
     before, after = _in_scipy(old), _in_scipy(new)
     if before is None or after is None:
@@ -111,6 +112,7 @@ def _by_quantile(value: Tensor, old: Any, new: Any, uniforms: Uniforms) -> Tenso
     moved = np.where(
         below < 0.5, after.ppf(below.clip(1e-300, 0.5)), after.isf(above.clip(1e-300, 0.5))
     )
+    moved = np.clip(moved, *after.support())
     if type(old) is type(new):
         same = [a == b for a, b in zip(before.args, after.args, strict=True)]
         moved = np.where(np.all(np.broadcast_arrays(*same), axis=0), x, moved)

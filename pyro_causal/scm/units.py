@@ -9,6 +9,7 @@ import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
+from pyro_causal.scm.chances import is_possible, with_rare_values
 from pyro_causal.scm.coupling import NoiseReplay
 from pyro_causal.scm.messages import Message, Values, is_deterministic
 from pyro_causal.scm.runs import Model, Run, Sites
@@ -46,6 +47,7 @@ class Units:
         noise_of: "World | None" = None,
         free: Collection[str] = (),
         unbounded: Collection[str] = (),
+        widened: Collection[str] = (),
     ) -> "World":
         """Run `model` for every unit.
 
@@ -55,6 +57,7 @@ class Units:
             noise_of: A world of these same units, whose noise is used again.
             free: As for `NoiseReplay`.
             unbounded: Forced variables that keep their values even outside their support.
+            widened: Variables whose very rare values are drawn more often; see `World.correction`.
         """
         runs = []
         for index in range(1 if self.plated else self.size):
@@ -63,7 +66,7 @@ class Units:
             if noise_of is not None:
                 uniforms = noise_of.uniforms.setdefault(index, {})
                 whole = NoiseReplay(noise_of.runs[index].finished(), uniforms, free)(whole)
-            runs.append(_RowsRun(rows, self, unbounded).of(whole))
+            runs.append(_RowsRun(rows, self, unbounded, widened).of(whole))
             (self.sites.check_names if self.plated else self.sites.check)(runs[-1])
         return World(self, runs)
 
@@ -107,11 +110,22 @@ class World:
 
     def log_prob(self, name: str) -> Tensor:
         """The log density of a sampled site's or factor's value; -inf outside its support."""
-        scores = [run.log_prob(name) for run in self.runs]
+        return self._totals([run.log_prob(name) for run in self.runs])
+
+    def correction(self) -> Tensor:
+        """The log weights that make up for drawing rare values too often."""
+        nothing = torch.zeros((), dtype=torch.float64)
+        return self._totals([sum(run.corrections, nothing) for run in self.runs])
+
+    def _totals(self, scores: list[Tensor]) -> Tensor:
         if not self.units.plated:
             return torch.stack([score.sum() for score in scores])
         size, depth = self.units.size, self.units.sites.plate_depth
-        return (scores[0] + torch.zeros(size, *[1] * depth)).reshape(size, -1).sum(1)
+        return (
+            (scores[0] + torch.zeros(size, *[1] * depth, dtype=torch.float64))
+            .reshape(size, -1)
+            .sum(1)
+        )
 
     def _rows(self, pick: Callable[[Run], Tensor], shape: torch.Size) -> Tensor:
         if not self.units.plated:
@@ -126,9 +140,12 @@ class World:
 class _RowsRun(Run):
     """A run whose forced values come as rows, and may lie outside their site's support."""
 
-    def __init__(self, forced: Values, units: Units, unbounded: Collection[str]) -> None:
+    def __init__(
+        self, forced: Values, units: Units, unbounded: Collection[str], widened: Collection[str]
+    ) -> None:
         super().__init__(forced)
-        self._units, self._unbounded = units, unbounded
+        self._units, self._unbounded, self._widened = units, unbounded, widened
+        self.corrections: list[Tensor] = []
         self._possible: dict[str, Tensor] = {}
 
     def finished(self) -> dict[str, Message]:
@@ -142,6 +159,14 @@ class _RowsRun(Run):
             score = torch.where(self._possible[name], score, -torch.inf)
         return torch.as_tensor(scale_and_mask(score, msg["scale"], msg["mask"]))
 
+    def _pyro_sample(self, msg: Message) -> None:
+        super()._pyro_sample(msg)
+        if msg["name"] in self._widened and msg["value"] is None:
+            wider = with_rare_values(msg["fn"])
+            if wider is not None:
+                msg["value"] = value = wider.sample()
+                self.corrections.append(msg["fn"].log_prob(value) - wider.log_prob(value))
+
     def _forced_value(self, msg: Message) -> Tensor:
         rows, fn = self.forced[msg["name"]], msg["fn"]
         shape = msg["value"].shape if is_deterministic(msg) else fn.batch_shape + fn.event_shape
@@ -151,7 +176,7 @@ class _RowsRun(Run):
         value = rows.reshape(shape).clone()
         if is_deterministic(msg) or fn.support is None:
             return value
-        possible = fn.support.check(value)
+        possible = is_possible(fn, value)
         if bool(possible.all()):
             return value
         self._possible[msg["name"]] = possible

@@ -102,3 +102,24 @@ def test_an_informative_deterministic_column_is_not_ignored():
 
     with pytest.raises(pc.CausalError, match="column 'Y' is a deterministic site"):
         pc.fit_parameters(pc.SCM(exact_line), pd.DataFrame({"X": [1.0], "Y": [2.0]}), ["slope"])
+
+
+def test_a_query_outside_the_data_warns(fitted):
+    with pytest.warns(pc.CausalWarning, match="'Z'.*outside"):
+        fitted.expectation("Y", {"Z": 100.0}, n=100)
+
+
+def test_a_models_own_observations_are_not_counted_for_every_row(data):
+    with pytest.raises(pc.CausalError, match="once for every row"):
+        pc.fit_parameters(
+            pc.SCM(pyro.condition(model, {"Z": torch.tensor(0.0)})), data, ["weights"]
+        )
+
+
+def test_a_row_that_the_other_columns_rule_out():
+    def gated():
+        chance = pyro.sample("chance", dist.Beta(1.0, 1.0))
+        pyro.sample("Y", dist.Bernoulli(chance * pyro.sample("X", dist.Bernoulli(0.5))))
+
+    with pytest.raises(pc.CausalError, match=r"'Y' has the value 1\.0 in row 1"):
+        pc.fit_parameters(pc.SCM(gated), pd.DataFrame({"X": [1, 0], "Y": [1, 1]}), ["chance"])

@@ -207,9 +207,81 @@ def test_evidence_that_contradicts_the_intervention():
         ),
         (lambda: pyro.deterministic("Y", normal("A")), "nuts", "deterministic site 'Y'"),
         (lambda: normal("Y", float(np.sin(normal("A").numpy()))), "nuts", "NUTS could not run"),
+        (lambda: pyro.sample("Y", dist.Uniform(normal("A") - 9, 9.0)), "nuts", "site 'Y'"),
         (lambda: normal("Y", normal("A")), "mcmc", "Unknown inference 'mcmc'"),
     ],
 )
 def test_gradient_methods_refuse_what_they_would_get_wrong(model, inference, message):
     with pytest.raises(pc.CausalError, match=message):
         pc.SCM(model).expectation("A", given={"Y": 1.0}, inference=inference)
+
+
+def coin(name, chance):
+    return pyro.sample(name, dist.Bernoulli(chance))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rare_certainty_outweighs_any_density(seed):
+    scm = pc.SCM(lambda: pyro.deterministic("Y", (1 - coin("X", 0.002)) * normal("U")))
+    assert scm.expectation("X", given={"Y": 0.0}, seed=seed).mean > 0.99
+    assert scm.expectation("X", given={"Y": 0.5}, seed=seed).mean == 0
+
+
+def test_a_very_rare_cause_is_found():
+    scm = pc.SCM(lambda: normal("Test", 6 * coin("Disease", 1e-5)))
+    odds = 1e-5 * math.exp(18)
+    assert agrees(scm.expectation("Disease", given={"Test": 6.0}, seed=0), odds / (1 + odds), 1e-3)
+
+
+def test_a_switch_between_noises_is_refused_unless_it_is_seen():
+    def model():
+        pyro.deterministic("Y", torch.where(coin("B", 0.5) > 0, 2 + normal("E1"), normal("E0")))
+
+    with pytest.raises(pc.CausalError, match="deterministic site 'Y' cannot be used"):
+        pc.SCM(model).expectation("B", given={"Y": 1.0}, seed=0)
+    assert agrees(pc.SCM(model).expectation("E1", given={"Y": 1.0, "B": 1}, seed=0), -1)
+
+
+@pytest.mark.parametrize(
+    "zero",
+    [
+        lambda: pyro.deterministic("Y", torch.zeros(())),
+        lambda: pyro.sample("Y", dist.Delta(torch.zeros(()))),
+    ],
+)
+def test_a_site_whose_kind_changes_is_refused(zero):
+    scm = pc.SCM(lambda: normal("Y", 2.0) if coin("X", 0.5) else zero())
+    with pytest.raises(pc.CausalError, match=r"'Y' is \w+ in some runs"):
+        scm.expectation("X", given={"Y": 0.0}, n=100, seed=0)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        lambda x: dist.Bernoulli(x / 2),
+        lambda x: dist.Binomial(5, x / 2),
+        lambda x: dist.Categorical(torch.stack([1 + 0 * x, x], -1)),
+    ],
+)
+def test_a_chance_of_zero_is_impossible(family):
+    scm = pc.SCM(lambda: pyro.sample("Y", family(coin("X", 0.5))))
+    assert scm.expectation("X", given={"Y": 1}, seed=0) == pc.Estimate(1.0, 0.0)
+    with pytest.raises(pc.CausalError, match=r"'Y' = 1\.? is impossible"):
+        scm.counterfactual("Y", {"X": 0, "Y": 1}, {"X": 1})
+
+
+def test_svi_finds_a_second_mode_and_ignores_units():
+    two_modes = pc.SCM(lambda: normal("Y", normal("U") ** 2, 0.1))
+    assert agrees(two_modes.expectation("U", given={"Y": 2.0}, seed=0, inference="svi"), 0)
+    large = pc.SCM(lambda: normal("Y", normal("U", 5e4, 1e4), 1e3))
+    estimate = large.expectation("U", given={"Y": 6e4}, seed=0, inference="svi")
+    assert agrees(estimate, 5e4 + 1e4 / 1.01, widest=5)
+
+
+def test_svi_on_a_bounded_site_in_a_plate():
+    def model():
+        with pyro.plate("groups", 2):
+            pyro.sample("Hits", dist.Binomial(10, pyro.sample("Rate", dist.Beta(1.0, 1.0))))
+
+    posterior = pc.SCM(model).posterior({"Hits": [1, 7]}, seed=0, inference="svi")
+    assert posterior.draws["Rate"].mean((0, 1)) == pytest.approx([2 / 12, 8 / 12], abs=0.008)

@@ -203,3 +203,10 @@ def test_a_random_intervention_does_not_inherit_the_units_noise():
 def test_bad_queries(query, message):
     with pytest.raises(pc.CausalError, match=message):
         query(linear("sampled"))
+
+
+def test_a_count_stays_in_its_support_when_its_chance_becomes_one():
+    scm = pc.SCM(
+        lambda: pyro.sample("Y", dist.Geometric(0.5 + pyro.sample("X", dist.Bernoulli(0.5)) / 2))
+    )
+    assert scm.counterfactual("Y", {"X": 0, "Y": 4}, {"X": 1}, n=500, seed=0).mean == 0

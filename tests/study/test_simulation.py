@@ -92,9 +92,8 @@ def test_a_model_that_raises_names_the_trial_and_keeps_the_study():
 
 def test_a_fitted_model_is_optimised_in_its_own_labels():
     rng = np.random.default_rng(0)
-    table = pd.DataFrame(
-        {"Soil": rng.choice(["sand", "clay"], 400), "Crop": rng.choice(["rye", "oats"], 400)}
-    )
+    soil, crop = rng.choice(["sand", "clay"], 400), rng.choice(["rye", "oats"], 400)
+    table = pd.DataFrame({"Soil": soil, "Crop": crop})
     table["Y"] = ((table["Soil"] == "sand") == (table["Crop"] == "rye")) + rng.normal(0, 0.1, 400)
     scm = pc.fit_scm(pc.CausalGraph([("Soil", "Y"), ("Crop", "Y")]), table, seed=0)
 
@@ -106,3 +105,12 @@ def test_a_fitted_model_is_optimised_in_its_own_labels():
     assert [policy.act({"Soil": soil})["Crop"] for soil in ("sand", "clay")] == ["rye", "oats"]
     with pytest.raises(pc.CausalError, match="'Crop' is text in the data"):
         best(["rye", "wheat"])
+    by_hand = {"Crop": lambda Soil: "rye" if Soil == "sand" else "oats"}
+    assert scm.expectation("Y", by_hand, n=200, seed=0).mean == pytest.approx(1, abs=0.05)
+    assert scm.expectation("Y", {"Crop": lambda Soil: Soil}, seed=0).mean == pytest.approx(
+        1, abs=0.05
+    )
+    with pytest.raises(pc.CausalError, match="Did you mean 'sand'"):
+        scm.sample(1, {"Crop": lambda Soil: int(Soil != "snad")})
+    with pytest.raises(pc.CausalError, match="target 'Crop' is text"):
+        scm.expectation("Crop")

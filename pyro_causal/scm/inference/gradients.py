@@ -1,4 +1,4 @@
-"""Pyro's gradient-based inference: NUTS, and SVI corrected by importance weights."""
+"""NUTS, and what it shares with SVI."""
 
 import math
 import warnings
@@ -9,16 +9,14 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.infer import MCMC, NUTS, TraceEnum_ELBO, config_enumerate, infer_discrete
-from pyro.infer.autoguide import AutoMultivariateNormal, init_to_median, init_to_value
+from pyro.infer import MCMC, NUTS, config_enumerate, infer_discrete
+from pyro.infer.autoguide import init_to_value
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.scm.fingerprint import fingerprint_of, same
 from pyro_causal.scm.inference.evidence import Weighted
-from pyro_causal.scm.inference.importance import Importance
 from pyro_causal.scm.messages import Values, is_deterministic, is_variable
 from pyro_causal.scm.runs import Model
 from pyro_causal.scm.units import Units
@@ -27,7 +25,6 @@ CHAINS = 4
 _WARM_UP = 150
 _TRIES_TO_START = 100
 _HIGHEST_R_HAT = 1.05
-_SVI_STEPS = 600
 
 
 def restricted(model: Model, evidence: Values, latent: Sequence[str]) -> Model:
@@ -45,19 +42,21 @@ def restricted(model: Model, evidence: Values, latent: Sequence[str]) -> Model:
 
 
 def require_suited(latent: Sequence[str], model: Model, units: Units, evidence: Values) -> None:
-    """Refuse latent sites that Pyro would fail on, or get wrong without a word."""
+    """Refuse sites that Pyro would fail on, or get wrong without a word."""
     first, second = (units.run(model, units.repeated(evidence)).messages for _ in range(2))
-    for name in latent:
+    for name in [*latent, *evidence]:
         fn = first[name]["fn"]
-        if fn.support.is_discrete and not fn.has_enumerate_support:
+        if name in latent and fn.support.is_discrete and not fn.has_enumerate_support:
             reason = "its values cannot be listed"
-        elif not same(fingerprint_of(fn.support), fingerprint_of(second[name]["fn"].support)):
+        elif not fn.support.is_discrete and not same(
+            fingerprint_of(fn.support), fingerprint_of(second[name]["fn"].support)
+        ):
             reason = "its support depends on other sites"
         else:
             continue
         raise CausalError(
-            f"NUTS and SVI cannot infer the site {name!r}, because {reason}. Rewrite that site or, "
-            "in a query, use inference='importance'."
+            f"NUTS and SVI cannot handle the site {name!r}, because {reason}. Rewrite that site "
+            "or, in a query, use inference='importance'."
         )
 
 
@@ -69,13 +68,13 @@ class Chains:
 
     def __init__(self, model: Model, plate_depth: int, n: int, watched: Sequence[str]) -> None:
         parts, divergences = [], 0
-        with _explained("NUTS"):
+        with explained("NUTS"):
             for _ in range(CHAINS):
                 # Starts from the prior are spread out, so that R-hat can show a missed mode.
                 kernel = NUTS(
                     model,
                     max_plate_nesting=plate_depth,
-                    init_strategy=init_to_value(values=_from_prior(model)),
+                    init_strategy=init_to_value(values=from_prior(model)),
                     max_tree_depth=8,
                 )
                 chain = MCMC(kernel, math.ceil(n / CHAINS), _WARM_UP, disable_progbar=True)
@@ -139,62 +138,13 @@ class ChainSampler:
 
     def _fill(self, continuous: Values, units: Units) -> Values:
         model = restricted(self._model, {**self._evidence, **continuous}, self._latent)
-        with _explained("NUTS"):
+        with explained("NUTS"):
             sampler = infer_discrete(model, first_available_dim=-1 - units.sites.plate_depth)
             nodes = poutine.trace(sampler).get_trace().nodes
         return {name: torch.as_tensor(nodes[name]["value"]) for name in self._discrete}
 
 
-class Variational:
-    """Importance sampling from a normal guide, fitted by SVI, for the `continuous` sites.
-
-    The weights remove the guide's bias, and their effective size shows how well it fits.
-    """
-
-    def __init__(
-        self, model: Model, continuous: Sequence[str], plate_depth: int, importance: Importance
-    ) -> None:
-        self._continuous, self._importance = continuous, importance
-        with _explained("SVI"), _own_parameters():
-            guided = poutine.block(
-                model, expose_fn=lambda msg: msg["name"] in continuous or site_is_subsample(msg)
-            )
-            self._guide = AutoMultivariateNormal(guided, init_loc_fn=init_to_median, init_scale=0.5)
-            self._guide()
-            parameters = list(self._guide.parameters())
-            optimiser = torch.optim.Adam(parameters, lr=0.2)
-            schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.01 ** (1 / _SVI_STEPS))
-            elbo = TraceEnum_ELBO(max_plate_nesting=plate_depth, strict_enumeration_warning=False)
-            for _ in range(_SVI_STEPS):
-                optimiser.zero_grad()
-                elbo.differentiable_loss(model, self._guide).backward(inputs=parameters)
-                optimiser.step()
-                schedule.step()
-            with torch.no_grad():
-                # A proposal must be wider than its target, and SVI errs on the narrow side.
-                self._guide.scale = self._guide.scale * 1.5 ** (
-                    1 / math.sqrt(self._guide.latent_dim)
-                )
-
-    def __call__(self, units: Units, held: Values) -> Weighted[Tensor]:
-        with _own_parameters(), pyro.plate("_units", units.size, dim=-1 - units.sites.plate_depth):
-            trace = poutine.trace(self._guide).get_trace()
-        sites: list[Any] = [
-            s for s in trace.nodes.values() if s["type"] == "sample" and not site_is_subsample(s)
-        ]
-        log_density = sum(
-            s["fn"].log_prob(s["value"]).reshape(units.size, -1).sum(1) for s in sites
-        )
-        proposed = {
-            s["name"]: s["value"].reshape(units.size, *units.sites.shapes[s["name"]])
-            for s in sites
-            if s["name"] in self._continuous
-        }
-        weighted = self._importance(units, {**held, **proposed})
-        return Weighted(weighted.world, weighted.log_weights - log_density)
-
-
-def _from_prior(model: Model) -> dict[str, Tensor]:
+def from_prior(model: Model) -> dict[str, Tensor]:
     """A prior draw of every site, under which the evidence is possible.
 
     Pyro's own start gives a site a copy for each value of an enumerated parent, and NUTS then
@@ -218,14 +168,7 @@ def effective_size(draws: Tensor) -> float:
 
 
 @contextmanager
-def _own_parameters() -> Iterator[None]:
-    store = pyro.get_param_store()
-    with store.scope(store.get_state()):
-        yield
-
-
-@contextmanager
-def _explained(method: str) -> Iterator[None]:
+def explained(method: str) -> Iterator[None]:
     try:
         with torch.enable_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)

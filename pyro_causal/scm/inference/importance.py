@@ -17,10 +17,16 @@ class Importance:
         self._model, self._evidence = model, evidence
         self._solver = Solver(model, evidence, pilot)
         self._ever_met: set[str] = set()
+        # A rare cause may be the likely one once the evidence is in, so it must get drawn.
+        shapes = pilot.sites.shapes
+        last = max(([*shapes].index(name) for name in evidence), default=len(shapes))
+        self._causes = [name for name in [*shapes][:last] if shapes[name].numel() == 1]
 
     def __call__(self, units: Units, proposed: Values | None = None) -> Weighted[torch.Tensor]:
-        world = units.run(self._model, {**(proposed or {}), **units.repeated(self._evidence)})
-        log_weights = torch.zeros(units.size, dtype=torch.float64)
+        forced = {**(proposed or {}), **units.repeated(self._evidence)}
+        world = units.run(self._model, forced, widened=self._causes)
+        self._solver.require_one_kind(world)
+        log_weights = world.correction()
         terms = {}
         if self._solver.pivots:
             solved = self._solver.solve(world, proposed)

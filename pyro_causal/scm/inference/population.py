@@ -17,12 +17,12 @@ from pyro_causal.scm.inference.gradients import (
     CHAINS,
     Chains,
     ChainSampler,
-    Variational,
     effective_size,
     require_suited,
     restricted,
 )
 from pyro_causal.scm.inference.importance import Importance
+from pyro_causal.scm.inference.variational import Variational
 from pyro_causal.scm.messages import Values, is_deterministic
 from pyro_causal.scm.posterior_draws import DRAW_SITE, DRAWS
 from pyro_causal.scm.rules import Rule
@@ -155,13 +155,13 @@ class Population:
         discrete = [name for name in latent if is_discrete(world, name)]
         continuous = [name for name in latent if name not in discrete]
         if not continuous:
-            # Neither method has anything to move; weighting is exact for what is left.
+            # Neither method has anything to move, so importance sampling stays.
             return
         if not self._importance(pilot).log_weights.isfinite().any():
             raise self._importance.impossibility()
         model, depth = restricted(self._model, self._evidence, latent), pilot.sites.plate_depth
         if self._inference == "svi":
-            self._with_values = Variational(model, continuous, depth, self._importance)
+            self._with_values = Variational(model, continuous, world, self._importance)
             return
         self._n = CHAINS * math.ceil(as_count(draws_from_nuts, "n", _FEWEST_FROM_NUTS) / CHAINS)
         self._chains = Chains(model, depth, self._n, watched=continuous)

@@ -5,21 +5,26 @@ site's equation for a continuous site in which it is affine, its *pivot*. The pi
 the equation's slope then give the weight. Whatever is neither is refused.
 """
 
+import itertools
 from collections.abc import Mapping
 
 import pyro
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from pyro_causal.errors import CausalError
 from pyro_causal.scm.inference.evidence import Weighted, impossible, is_discrete, sampled_sites
-from pyro_causal.scm.messages import Values, is_deterministic
+from pyro_causal.scm.messages import Message, Values, is_deterministic
 from pyro_causal.scm.runs import Model
+from pyro_causal.scm.transport import unwrapped
 from pyro_causal.scm.units import Units, World
 
 # As shares of a site's spread: what counts as no difference, and as no bend.
 _TOLERANCE, _BEND = 1e-4, 1e-3
 _NEIGHBOURS = 10
+_NUDGE = 0.01
+_CERTAIN = 1e4
 
 
 class Solver:
@@ -28,6 +33,7 @@ class Solver:
     def __init__(self, model: Model, evidence: Values, pilot: Units) -> None:
         self._model, self._evidence = model, evidence
         world = pilot.run(model, pilot.repeated(evidence))
+        self._kinds = {name: _kind(msg) for name, msg in world.messages.items()}
         self.sites = [
             name
             for name, msg in world.messages.items()
@@ -39,12 +45,23 @@ class Solver:
         self._latent = [n for n in sampled_sites(world) if n in earlier and n not in evidence]
         stated = [name for name in evidence if name not in self.sites]
         self._sampled = [*dict.fromkeys(self._latent + stated + world.scored)]
+        self._continuous = [name for name in self._latent if not is_discrete(world, name)]
+        self.require_one_kind(world)
         self._slack = {name: _slack(world.computed(name), evidence[name]) for name in self.sites}
         self._steps: dict[str, float] = {}
         self.pivots: dict[str, str] = {}
         if self.sites:
             self._choose_pivots(world)
             self._check_plan(world)
+
+    def require_one_kind(self, world: World) -> None:
+        """Refuse a site that a branch makes now discrete or computed, and now continuous."""
+        for run, name in itertools.product(world.runs, [*self._evidence, *self._latent]):
+            if _kind(run.messages[name]) != self._kinds[name]:
+                raise CausalError(
+                    f"{name!r} is {self._kinds[name]} in some runs and {_kind(run.messages[name])} "
+                    "in others, so evidence cannot be weighed. Give it one kind of distribution."
+                )
 
     def matches(self, world: World, name: str) -> Tensor:
         """Which units' equation for `name` gives the evidence."""
@@ -71,13 +88,30 @@ class Solver:
             settled = torch.stack([self.matches(world, name) for name in self.pivots]).all(0)
             if settled.all():
                 break
-        others = [name for name in self._latent if name not in self.pivots.values()]
         log_weights = -torch.linalg.slogdet(slopes).logabsdet
+        if (flat := log_weights.isposinf()).any():
+            self._require_stuck(world, flat, held)
+            # These units have the value with certainty, which outweighs any density.
+            log_weights[flat] = _CERTAIN - proposed.log_prob(next(iter(self.pivots.values())))[flat]
+        others = [name for name in self._latent if name not in self.pivots.values()]
         log_weights += sum(world.log_prob(name) for name in self._sampled)
         log_weights -= sum(proposed.log_prob(name) for name in others)
         return Weighted(
             world, torch.where(settled & log_weights.isfinite(), log_weights, -torch.inf)
         )
+
+    def _require_stuck(self, world: World, flat: Tensor, held: Values | None) -> None:
+        """Units that their pivots cannot move must not be movable by any other site either."""
+        nudges = {
+            name: _NUDGE * (world[name].roll(1, 0) - world[name]) for name in self._continuous
+        }
+        nudged = self._rerun(world, nudges, held)
+        ruled_out = torch.zeros_like(flat)
+        for name in self.pivots:
+            is_stuck = _flat(nudged.computed(name)) == _flat(world.computed(name))
+            ruled_out |= is_stuck & (~self.matches(world, name) | (len(self.pivots) == 1))
+        if (flat & ~ruled_out).any():
+            raise _unsolvable(next(iter(self.pivots)))
 
     def _choose_pivots(self, world: World) -> None:
         """Gaussian elimination, taking for each equation the pivot that moves it most."""
@@ -186,6 +220,13 @@ class Solver:
             return world.units.run(self._model, {**(held or {}), **values}, unbounded=self._steps)
 
 
+def _kind(msg: Message) -> str:
+    if is_deterministic(msg):
+        return "computed"
+    has_mass = isinstance(unwrapped(msg["fn"]), dist.Delta) or msg["fn"].support.is_discrete
+    return "discrete" if has_mass else "continuous"
+
+
 def _slack(computed: Tensor, evidence: Tensor) -> float:
     if not computed.is_floating_point():
         return 0.0
@@ -201,7 +242,7 @@ def _flat(rows: Tensor) -> Tensor:
 
 def _unsolvable(name: str) -> CausalError:
     return CausalError(
-        f"Evidence on the deterministic site {name!r} cannot be used: it is continuous, and not a "
-        f"shifted and scaled copy of any one free site. Give {name!r} noise with pyro.sample, or "
-        "condition on its causes."
+        f"Evidence on the deterministic site {name!r} cannot be used. A continuous one must be a "
+        "scalar, and in every unit a shifted and scaled copy of the same free scalar site. Write "
+        f"{name!r} as pyro.sample with its noise in the distribution, or condition on its causes."
     )

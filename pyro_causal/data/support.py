@@ -56,11 +56,19 @@ def warn_if_jointly_outside(columns: Sequence[Column], values: Sequence[float]) 
         )
 
 
-def warn_if_absent_from_a_group(column: Column, value: float, groups: Column) -> bool:
-    """Warn, and return True, if a sizeable level of `groups` never has `column` at `value`."""
+def warn_if_absent_from_a_group(
+    column: Column, value: float, groups: Column, given: Sequence[tuple[Column, float]] = ()
+) -> bool:
+    """Warn, and return True, if a sizeable level of `groups` never has `column` at `value`.
+
+    Levels that never occur with one of the `given` values are no part of the question.
+    """
     levels = levels_of(groups)
     if levels is None or levels_of(column) is None:
         return False
+    for known, seen in given:
+        if levels_of(known) is not None:
+            levels = np.intersect1d(levels, groups.values[_matches(known, seen)])
     matches = _matches(column, value)
     for level in levels:
         in_group = matches[groups.values == level]

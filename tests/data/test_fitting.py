@@ -187,6 +187,59 @@ def test_uneven_noise_widens_the_posterior():
     assert draws["Y.slope.X"].std() == pytest.approx(math.sqrt(2 * math.exp(0.5) / 4000), rel=0.2)
 
 
+def two_groups(rows=3000, seed=0):
+    """A binary cause, normal noise and exponential noise."""
+    rng = np.random.default_rng(seed)
+    return rng.integers(2, size=rows), rng.normal(size=rows), rng.exponential(size=rows)
+
+
+@pytest.mark.parametrize(("quiet", "loud"), [(0.5, 3.0), (0.1, 10.0)])
+def test_a_leaf_keeps_its_uneven_noise(quiet, loud):
+    x, e, _ = two_groups()
+    scm = fit(PAIR, {"X": x, "Y": np.where(x, loud, quiet) * e})
+    assert mean(scm, "X", given={"Y": 3.0}).mean == pytest.approx(1.0, abs=0.001)
+    # Bayes' rule, with the shares and spreads that these rows happen to have.
+    heights = np.bincount(x) / [quiet * e[x == 0].std(), loud * e[x == 1].std()]
+    assert_near(mean(scm, "X", given={"Y": 0.0}), heights[1] / heights.sum(), 0.015)
+    for level, spread in enumerate([quiet, loud]):
+        draws = scm.sample(UNITS, {"X": level}, seed=0)["Y"]
+        assert float(draws.std()) == pytest.approx(spread, rel=0.08)
+        assert_near(mean(scm, "Y", {"X": level}), 0.0, 1.3 * spread / math.sqrt(1500))
+
+
+def test_a_leaf_keeps_its_skewed_noise():
+    x, _, wait = two_groups()
+    scm = fit(PAIR, {"X": x, "Y": 2 * x + wait})
+    assert mean(scm, "X", given={"Y": 1.8}).mean == pytest.approx(0.0, abs=0.04)
+    assert_near(mean(scm, "X", given={"Y": 3.0}), expit(2), 0.02)
+    assert_near(mean(scm, "Y", {"X": 1}), 3.0, 1.3 / math.sqrt(1500))
+
+
+def test_rounding_is_not_taken_for_a_kind_of_noise():
+    x, e, _ = two_groups()
+    scm = fit(PAIR, {"X": x, "Y": np.round(1.3 * x + 2 * e)})
+    assert set(scm.parameters.draws) == {
+        "X.probabilities",
+        "Y.intercept",
+        "Y.slope.X",
+        "Y.noise_sd",
+    }
+    assert_near(mean(scm, "X", given={"Y": 1.0}), expit((1 - 0.3**2) / 8), 0.02)
+
+
+def test_evidence_on_noise_that_changes_shape_warns_once():
+    x, e, wait = two_groups()
+    scm = fit(PAIR, {"X": x, "Y": np.where(x, wait - 1, e)})
+    assert_near(mean(scm, "Y", {"X": 1}), 0.0, 0.04)
+    assert_near(mean(scm, "Y", given={"X": 1}), 0.0, 0.04)
+    with pytest.warns(pc.CausalWarning, match="noise fitted for 'Y'.*values of 'X'") as caught:
+        mean(scm, "X", given={"Y": -1.5})
+    assert len(caught) == 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        mean(scm, "X", given={"Y": 1.0})
+
+
 @pytest.mark.parametrize(
     ("graph", "make", "truth"), [(BACK_DOOR, back_door, 3.0), (FRONT_DOOR, front_door, 2.0)]
 )
@@ -344,6 +397,49 @@ def test_queries_outside_the_data_warn_once():
         "'X' = 50 lies outside the ",
         "'X' = 70 lies outside the ",
     ]
+
+
+def untreated_group():
+    """X is never 1 where Z is 2. Its effects are 1, 1 and 7, so E[Y | do(X = 1)] = 3."""
+    x, e, _ = two_groups()
+    z = np.random.default_rng(1).integers(3, size=len(x))
+    x = x * (z < 2)
+    return {"Z": z, "X": x, "Y": np.array([1, 1, 7])[z] * x + e}
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda scm: mean(scm, "Y", {"X": 1}),
+        lambda scm: mean(scm, "Y", {"X": 1}, given={"Z": 2}),
+        lambda scm: scm.treatment_effect("Y", {"X": 1}, {"X": 0}, n=2000, seed=0),
+        lambda scm: scm.counterfactual("Y", {"X": 0}, {"X": 1}, n=2000, seed=0),
+        lambda scm: scm.sample(5, {"X": 1}, seed=0),
+    ],
+)
+def test_a_value_that_a_group_never_takes_warns_once(ask):
+    scm = fit(BACK_DOOR, untreated_group())
+    with pytest.warns(pc.CausalWarning, match="'X' = 1 lies outside.*with 'Z' = 2") as caught:
+        ask(scm)
+    assert len(caught) == 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ask(scm)
+
+
+@pytest.mark.filterwarnings("error::pyro_causal.CausalWarning")
+def test_questions_that_avoid_the_untreated_group_do_not_warn():
+    data = untreated_group()
+    scm = fit(BACK_DOOR, data)
+    assert_near(mean(scm, "Y", {"X": 0}), 0.0, 0.05)
+    assert_near(mean(scm, "Y", {"X": 1}, given={"Z": 0}), 1.0, 0.06)
+    assert_near(mean(scm, "Y", {"X": 1, "Z": 1}), 1.0, 0.06)
+    assert_near(mean(scm, "Z", {"X": 1}), 1.0, 0.03)
+    assert_near(scm.counterfactual("Y", {"X": 1}, {"X": 1}, n=UNITS, seed=0), 1.0, 0.06)
+    chain = fit(pc.CausalGraph([("Z", "X"), ("X", "Y")]), data)
+    assert_near(mean(chain, "Y", {"X": 1}), 1.0, 0.06)
+    with pytest.warns(pc.CausalWarning, match="with 'Z' = 2"):
+        mean(scm, "Y", {"X": 1})
 
 
 def test_psa_fits_and_warns_that_its_treatments_are_determined():

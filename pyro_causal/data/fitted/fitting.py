@@ -63,19 +63,13 @@ def fit_scm(
     variables = {name: _as_variable(column, kinds[name]) for name, column in columns.items()}
 
     fitted: dict[str, Mechanism] = {}
-    # The variables whose whole distribution, and not just their mean, decides some other mean.
-    bent: set[str] = set()
-    for name, factor in reversed(layout.factors.items()):
+    for name, factor in layout.factors.items():
         inputs = [variables[n] for n in sorted(factor.inputs) if not variables[n].is_constant]
         if variables[name].levels is not None:
             fitted[name] = Categorical.fit(variables[name], inputs, kinds[name], rng)
         else:
-            mechanism = Continuous.fit(variables[name], inputs, kinds[name], rng)
-            noise_matters = name in bent or not layout.diagram.parents[name]
-            fitted[name] = mechanism.with_learned_noise(rng) if noise_matters else mechanism
-        if name in bent or not fitted[name].is_linear:
-            bent |= factor.inputs
-    return LearnedSCM(FittedModel(layout, dict(reversed(fitted.items()))), graph)
+            fitted[name] = Continuous.fit(variables[name], inputs, kinds[name], rng)
+    return LearnedSCM(FittedModel(layout, fitted), graph)
 
 
 def _read_kinds(mechanisms: object, names: tuple[str, ...]) -> dict[str, str]:

@@ -1,13 +1,20 @@
 """The SCM that `fit_scm` returns. It knows its data, and so what it cannot be trusted with."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import product
 
 from torch import Tensor
 
-from pyro_causal.checks import listing, require_known
+from pyro_causal.checks import listing
 from pyro_causal.data.fitted.confounding import Actions, Confounding
 from pyro_causal.data.fitted.model import FittedModel
-from pyro_causal.data.support import warn_if_determined, warn_if_jointly_outside, warn_if_outside
+from pyro_causal.data.mechanisms.continuous import Continuous
+from pyro_causal.data.support import (
+    warn_if_absent_from_a_group,
+    warn_if_determined,
+    warn_if_jointly_outside,
+    warn_if_outside,
+)
 from pyro_causal.data.table import Column
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Posterior
@@ -24,9 +31,10 @@ class LearnedSCM(FittedSCM):
 
     def __init__(self, model: FittedModel, graph: CausalGraph) -> None:
         self._variables = {name: each.variable for name, each in model.mechanisms.items()}
-        self._layout = model.layout
+        self._mechanisms, self._layout = model.mechanisms, model.layout
         self._confounding = Confounding(graph, model.layout)
         self._settled: set[Hashable] = set()
+        self._determined: dict[str, bool] = {}
         draws = {
             f"{name}.{part}": values.reshape(_CHAINS, -1, *values.shape[1:]).numpy().copy()
             for name, mechanism in model.mechanisms.items()
@@ -39,13 +47,6 @@ class LearnedSCM(FittedSCM):
         """The labels of each text column. The model holds a label as its position here."""
         columns = (each.column for each in self._variables.values())
         return {column.name: column.labels for column in columns if column.labels is not None}
-
-    def _plain(self, name: str, value: object) -> object:
-        labels = self._column(name).labels if name in self._variables else None
-        if labels is None or not isinstance(value, str):
-            return value
-        require_known(value.strip(), labels, f"{name!r} label")
-        return labels.index(value.strip())
 
     def _vet(self, question: Question) -> None:
         diagram = self._layout.diagram
@@ -63,16 +64,21 @@ class LearnedSCM(FittedSCM):
             active = [name for name in rules if diagram.children[name] & reached]
             for name in active:
                 self._vet_overlap(name)
-            settings.append({name: constants[name] for name in active if name in constants})
-            for name, value in settings[-1].items():
+            setting = {name: constants[name] for name in active if name in constants}
+            settings.append((actions, setting))
+            for name, value in setting.items():
                 asked.setdefault(name, []).append(value)
         for name, value in question.evidence.items():
             self._require_position(name, value)
+            self._vet_noise(name, question)
         # A simulated study draws at a new value in every trial, and should warn only once.
         for_draws = self._is_for_draws(question)
         outside = [name for name in asked if self._lies_outside(name, asked[name], for_draws)]
-        if not outside and not for_draws:
-            for setting in settings:
+        for actions, setting in settings:
+            for name, value in setting.items():
+                if name not in outside and not self._determined[name]:
+                    self._vet_groups(name, value, actions, question)
+            if not outside and not for_draws:
                 self._vet_combination(setting)
 
     def _is_for_draws(self, question: Question) -> bool:
@@ -93,10 +99,57 @@ class LearnedSCM(FittedSCM):
         self._settled |= {matter, doubt}
 
     def _vet_overlap(self, name: str) -> None:
-        if (matter := ("determined", name)) not in self._settled:
-            parents = sorted(self._layout.diagram.parents[name])
-            warn_if_determined(self._column(name), [self._column(parent) for parent in parents])
-            self._settled.add(matter)
+        if name not in self._determined:
+            parents = [self._column(each) for each in sorted(self._layout.diagram.parents[name])]
+            self._determined[name] = warn_if_determined(self._column(name), parents)
+
+    def _vet_groups(self, name: str, value: Tensor, actions: Actions, question: Question) -> None:
+        """Warn if the answer averages over a group in which `name` never has this `value`."""
+        if self._variables[name].levels is None:
+            return
+        world = self._layout.diagram.under(actions)
+        moved = {n for n in self._variables if world.ancestors([n]) & actions.keys()}
+        used = world.ancestors({*question.targets, *question.evidence}) - actions.keys()
+        # What is read beside its effects. A cause of the action alone needs no overlap.
+        readers = [self._layout.factors[n] for n in used if name in world.ancestors([n])]
+        groups = {group for factor in readers for group in factor.inputs} - moved
+        # Only evidence of the untouched world tells which rows the question is about.
+        facts = {
+            n: float(seen)
+            for n, seen in question.evidence.items()
+            if question.crosses_worlds or n not in moved
+        }
+        column, given = self._column(name), [(self._column(n), seen) for n, seen in facts.items()]
+        for number, group in product(value.detach().unique().tolist(), sorted(groups)):
+            matter = ("absent", name, number, group)
+            checked = (matter, frozenset(facts.items()))
+            if matter in self._settled:
+                return
+            if checked not in self._settled:
+                if warn_if_absent_from_a_group(column, number, self._column(group), given):
+                    self._settled.add(matter)
+                    return
+                self._settled.add(checked)
+
+    def _vet_noise(self, name: str, question: Question) -> None:
+        """Warn if the evidence on `name` is read through noise that the data reject."""
+        mechanism, matter = self._mechanisms[name], ("noise", name)
+        if not isinstance(mechanism, Continuous) or not mechanism.misfit or matter in self._settled:
+            return
+        # Within one world, it tells nothing if it is set or all its inputs are known.
+        inputs = {each.name for each in mechanism.inputs} - question.evidence.keys()
+        if not question.crosses_worlds and all(
+            name in rules
+            or all(n in rules and isinstance(rules[n].setting, Tensor) for n in inputs)
+            for rules in question.worlds
+        ):
+            return
+        warn(
+            f"The noise fitted for {name!r} does not match the data at some values of "
+            f"{mechanism.misfit!r}, so an answer from evidence on {name!r} can be further off than "
+            f"its error says. Transform {name!r}, cut it into categories, or fit groups apart."
+        )
+        self._settled.add(matter)
 
     def _vet_combination(self, setting: Mapping[str, Tensor]) -> None:
         values = {name: float(value) for name, value in setting.items() if value.numel() == 1}

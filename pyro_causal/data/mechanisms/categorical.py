@@ -95,9 +95,6 @@ class Categorical:
     levels: torch.Tensor
     law: _Table | _Steps
 
-    # Chances are never linear in an input.
-    is_linear = False
-
     @classmethod
     def fit(
         cls, variable: Variable, inputs: Sequence[Variable], kind: str, rng: np.random.Generator

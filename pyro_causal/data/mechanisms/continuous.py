@@ -1,19 +1,28 @@
 """A continuous variable: a regression on its inputs, plus noise."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from scipy.special import ndtr
 
-from pyro_causal.data.mechanisms.noise import NoiseShape, NoiseSize, fit_noise_shape, fit_noise_size
+from pyro_causal.data.mechanisms.noise import (
+    NoiseShape,
+    NoiseSize,
+    find_misfit,
+    fit_noise_shape,
+    fit_noise_size,
+)
 from pyro_causal.data.mechanisms.regression import Regression, regress
 from pyro_causal.data.mechanisms.terms import axes_of
 from pyro_causal.data.mechanisms.variable import Variable, coordinates, observed_coordinates
 from pyro_causal.scm.messages import Values
+
+_DRAWS_FOR_DOUBT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,26 +36,33 @@ class Continuous:
     noise: torch.Tensor
     size: NoiseSize | None = None
     shape: NoiseShape | None = None
+    # An input at some values of which the data clearly reject even this noise.
+    misfit: str | None = None
 
     @classmethod
     def fit(
         cls, variable: Variable, inputs: Sequence[Variable], kind: str, rng: np.random.Generator
     ) -> "Continuous":
         y = (variable.column.values - variable.centre) / variable.scale
-        regression = regress(inputs, observed_coordinates(inputs, len(y)), y, kind, rng)
-        return cls(variable, inputs, regression, regression.noise * variable.scale)
-
-    @property
-    def is_linear(self) -> bool:
-        return self.regression.is_linear
-
-    def with_learned_noise(self, rng: np.random.Generator) -> "Continuous":
-        """This mechanism with the size and shape of noise that the residuals clearly show."""
-        residuals = self.regression.residuals
-        size, even = fit_noise_size(self.inputs, residuals, rng) or (None, residuals)
-        noise = self.noise * (float(even.std() / residuals.std()) if size else 1.0)
-        shape = fit_noise_shape(even, self.variable.scale, rng)
-        return replace(self, noise=noise, size=size, shape=shape)
+        x = observed_coordinates(inputs, len(y))
+        regression = regress(inputs, x, y, kind, rng)
+        residuals = regression.residuals
+        # Counts and rounded values lie a step apart, which says nothing of the noise.
+        step = float(np.median(np.diff(np.unique(y))))
+        unrounded = residuals + step * rng.uniform(-0.5, 0.5, len(y))
+        size, factors = fit_noise_size(inputs, unrounded, kind, rng) or (None, np.ones(len(y)))
+        even = residuals / factors
+        noise = regression.noise * (float(even.std() / residuals.std()) if size else 1.0)
+        shape = fit_noise_shape(even, variable.scale, float(np.median(step / factors)), rng)
+        # Where noise has a sharp edge, the mean's own doubt would pass for a misfit.
+        means = torch.stack([regression(x, draw) for draw in torch.arange(_DRAWS_FOR_DOUBT)])
+        slack = (step / 2 + means.std(0).numpy()) / factors
+        chances = (
+            ndtr(ends / float(noise.mean())) if shape is None else shape.cdf(ends * variable.scale)
+            for ends in (even - slack, even + slack)
+        )
+        misfit = find_misfit(inputs, *chances)
+        return cls(variable, inputs, regression, noise * variable.scale, size, shape, misfit)
 
     def sample(self, site: str, values: Values, draw: torch.Tensor) -> torch.Tensor:
         mean, size = self._mean_and_size(values, draw)

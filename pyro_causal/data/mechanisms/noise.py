@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyro.distributions as dist
 import torch
+from scipy.special import ndtr, rel_entr
 
 from pyro_causal.data.mechanisms.regression import Regression, regress
 from pyro_causal.data.mechanisms.variable import Variable, observed_coordinates
@@ -20,7 +21,12 @@ _LEAST_VARIANCE = 1e-4
 _CLEAR_NATS = 3.0
 # Added to the size of each residual, as a share of their mean, so that no logarithm is extreme.
 _SIZE_OFFSET = 0.01
-_FITTING_STEPS, _RESAMPLING_STEPS = 100, 12
+_SIZE_STEPS, _FITTING_STEPS, _RESAMPLING_STEPS = 2, 100, 12
+# A fitted distribution function may be off by this much, however clearly.
+_TOLERATED_GAP, _FALSE_ALARMS = 0.03, 1e-3
+_GROUPS_AN_INPUT = 4
+# So that a lone outlier does not reject the noise.
+_LEAST_CHANCE = 1e-3
 
 # Weights, means and variances, each of the shape (..., components).
 _Components = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -45,24 +51,42 @@ class NoiseSize:
 
 
 def fit_noise_size(
-    inputs: Sequence[Variable], residuals: np.ndarray, rng: np.random.Generator
+    inputs: Sequence[Variable], residuals: np.ndarray, kind: str, rng: np.random.Generator
 ) -> tuple[NoiseSize, np.ndarray] | None:
-    """The factor on the noise and `residuals` without it, or None if a constant will do."""
+    """The factor on the noise and its value in each row, or None if a constant will do."""
     sizes = np.abs(residuals)
     if not inputs or len(sizes) < _FEWEST_ROWS or not np.ptp(sizes):
         return None
+    # Asking for a GP is about the mean. The size gets one only if the evidence calls for it.
+    kind = "linear" if kind == "linear" else "auto"
     logs = np.log(sizes + _SIZE_OFFSET * sizes.mean())
-    unit = float(logs.std())
-    y = (logs - logs.mean()) / unit
-    varying, constant = (
-        regress(given, observed_coordinates(given, len(y)), y, "auto", rng)
-        for given in (inputs, [])
-    )
-    if varying.evidence < constant.evidence + _CLEAR_NATS:
+    size, fitted = _regress_size(inputs, logs, kind, rng)
+    constant, _ = _regress_size([], logs, kind, rng)
+    if size.regression.evidence < constant.regression.evidence + _CLEAR_NATS:
         return None
-    fitted = unit * (y - varying.residuals)
-    size = NoiseSize(varying, unit, (float(fitted.min()), float(fitted.max())))
-    return size, residuals / np.exp(fitted)
+    # Those logarithms inflate quiet rows, and tiny residuals sway them. Newton's method for the
+    # gentler score log(1 + relative size) mends both, and still withstands heavy tails.
+    for _ in range(_SIZE_STEPS):
+        relative = sizes / np.exp(fitted)
+        relative /= relative.mean()
+        scores, slope = np.log1p(relative), np.mean(relative / (1 + relative))
+        size, fitted = _regress_size(inputs, fitted + scores / slope, kind, rng)
+    return size, np.exp(fitted)
+
+
+def _regress_size(
+    inputs: Sequence[Variable], logs: np.ndarray, kind: str, rng: np.random.Generator
+) -> tuple[NoiseSize, np.ndarray]:
+    """The factor whose logarithm follows the centred `logs`, and that logarithm in each row."""
+    unit = float(logs.std())
+    x, y = observed_coordinates(inputs, len(logs)), (logs - logs.mean()) / unit
+    regression = regress(inputs, x, y, kind, rng)
+    fitted = unit * (y - regression.residuals)
+    low, high = (
+        unit * regression(x[int(row)], torch.arange(DRAWS))
+        for row in (fitted.argmin(), fitted.argmax())
+    )
+    return NoiseSize(regression, unit, (float(low.min()), float(high.max()))), fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,18 +104,24 @@ class NoiseShape:
         components = dist.Normal(locs.to(dtype), self.scales[draw].to(dtype))
         return _NormalMixture(dist.Categorical(self.weights[draw].to(dtype)), components)
 
+    def cdf(self, noise: np.ndarray) -> np.ndarray:
+        """The distribution function of the mixture with the posterior's mean parameters."""
+        weights, offsets, scales = (part.mean(0).numpy() for part in vars(self).values())
+        return np.asarray(ndtr((noise[:, None] - offsets) / scales) @ weights)
+
 
 def fit_noise_shape(
-    residuals: np.ndarray, unit: float, rng: np.random.Generator
+    residuals: np.ndarray, unit: float, step: float, rng: np.random.Generator
 ) -> NoiseShape | None:
     """The shape of `residuals * unit`, or None if a normal will do.
 
-    BIC picks the number of components, and a Bayesian bootstrap gives the draws.
+    BIC picks the number of components, and a Bayesian bootstrap gives the draws. No component is
+    so narrow as to single out one of several values that lie a `step` apart.
     """
     spread = float(residuals.std())
     if len(residuals) < _FEWEST_ROWS or not spread:
         return None
-    bins = _Bins.of((residuals - residuals.mean()) / spread)
+    bins = _Bins.of((residuals - residuals.mean()) / spread, step / spread)
     best, best_score, best_size = None, _CLEAR_NATS - 0.5 * len(residuals), 1
     for size in range(2, _MOST_COMPONENTS + 1):
         found, likelihood = bins.refine(bins.start(size), bins.counts, _FITTING_STEPS)
@@ -110,6 +140,38 @@ def fit_noise_shape(
     return NoiseShape(*map(torch.from_numpy, parts))
 
 
+def find_misfit(inputs: Sequence[Variable], lower: np.ndarray, upper: np.ndarray) -> str | None:
+    """The input at some values of which the residuals most clearly reject the fitted noise.
+
+    `lower` and `upper` bound the fitted distribution function at each row's true noise.
+    Where the noise fits, that is uniform; Berk and Jones's test, which is keen in the tails,
+    checks it in each group of rows.
+    """
+    groups = [(each.name, rows) for each in inputs for rows in _groups_of(each)]
+    worst, found = 0.0, None
+    for name, rows in groups:
+        ranks = np.arange(1, len(rows) + 1) / len(rows)
+        # Too many residuals below some point, then too many above one.
+        shares = np.tile(ranks, 2)
+        chances = np.concatenate([np.sort(upper[rows]), np.sort(1 - lower[rows])])
+        far = shares > chances + _TOLERATED_GAP
+        shares, chances = shares[far], chances[far].clip(min=_LEAST_CHANCE)
+        nats = len(rows) * (rel_entr(shares, chances) + rel_entr(1 - shares, 1 - chances))
+        by_chance = math.log(2 * len(rows) * len(groups) / _FALSE_ALARMS)
+        if (excess := float(nats.max(initial=0.0)) - by_chance) > worst:
+            worst, found = excess, name
+    return found
+
+
+def _groups_of(variable: Variable) -> list[np.ndarray]:
+    """The rows at each level of `variable`, or in each of a few equally filled ranges."""
+    values = variable.column.values
+    if variable.levels is None:
+        borders = np.quantile(values, np.arange(1, _GROUPS_AN_INPUT) / _GROUPS_AN_INPUT)
+        values = borders.searchsorted(values)
+    return [np.flatnonzero(values == value) for value in np.unique(values)]
+
+
 @dataclass(frozen=True, eq=False)
 class _Bins:
     """Standardised values in narrow groups, so that a step costs the same for any number."""
@@ -117,16 +179,18 @@ class _Bins:
     counts: np.ndarray
     means: np.ndarray
     variances: np.ndarray
+    least_variance: float
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "_Bins":
+    def of(cls, values: np.ndarray, step: float) -> "_Bins":
         # Equal counts resolve the peaks, and equal widths the tails and gaps.
         even = np.linspace(0, 1, _BINS)
         edges = np.union1d(np.quantile(values, even), values.min() + even * np.ptp(values))
         _, owner = np.unique(edges.searchsorted(values), return_inverse=True)
         counts = np.bincount(owner).astype(float)
         means = np.bincount(owner, values) / counts
-        return cls(counts, means, np.bincount(owner, (values - means[owner]) ** 2) / counts)
+        variances = np.bincount(owner, (values - means[owner]) ** 2) / counts
+        return cls(counts, means, variances, max(_LEAST_VARIANCE, (step / 2) ** 2))
 
     def start(self, size: int) -> _Components:
         ranks = (np.arange(size) + 0.5) / size * self.counts.sum()
@@ -150,5 +214,5 @@ class _Bins:
             mass = shares.sum(-1)
             weights, means = mass / mass.sum(-1, keepdims=True), shares @ self.means / mass
             variances = shares @ (self.means**2 + self.variances) / mass - means**2
-            variances = variances.clip(min=_LEAST_VARIANCE)
+            variances = variances.clip(min=self.least_variance)
         return (weights, means, variances), ((top + np.log(total))[..., 0, :] * counts).sum(-1)

@@ -64,7 +64,9 @@ class Weights:
         explained = float(np.sum((excess @ white) ** 2))
         if explained <= chdtri(self.freedoms.sum(), _FALSE_ALARMS) * excess.var():
             return self.root
-        change = white.T @ (white * excess[:, None]) / self.noise
+        # Against the residuals' own mean square; any remainder would swamp the quietest rows.
+        typical = max(float(np.mean(self.residuals**2)), _LEAST_NOISE_VARIANCE)
+        change = white.T @ (white * excess[:, None]) / typical
         strengths, directions = np.linalg.eigh(np.eye(len(change)) + change)
         return np.asarray(self.root @ directions * np.sqrt(strengths.clip(min=0.0)))
 

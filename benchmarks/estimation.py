@@ -109,10 +109,12 @@ CASES = {
         Case(NAPKIN, binary_napkin, 0.65),
     ]
 }
+# The estimator was developed on lower seeds.
+FIRST_UNSEEN_SEED = 10_000
 
 
-def errors_and_stderrs(case, rows, data_sets):
-    estimates = [case.estimate(case.data(rows, seed)) for seed in range(data_sets)]
+def errors_and_stderrs(case, rows, data_sets, first_seed=0):
+    estimates = [case.estimate(case.data(rows, first_seed + i)) for i in range(data_sets)]
     return np.array([(estimate.mean - case.truth, estimate.stderr) for estimate in estimates]).T
 
 
@@ -138,7 +140,9 @@ def main():
     print("| Model | Covered | Bias | RMSE | Mean stderr | 10,000 rows | 100,000 rows | Ratio |")
     print("|---" * 8 + "|")
     for name in options.cases:
-        errors, stderrs = errors_and_stderrs(CASES[name], options.rows, options.data_sets)
+        errors, stderrs = errors_and_stderrs(
+            CASES[name], options.rows, options.data_sets, FIRST_UNSEEN_SEED
+        )
         small, large = (seconds(CASES[name], rows) for rows in (10_000, 100_000))
         print(
             f"| {name} | {coverage(errors, stderrs):.1%} | {errors.mean():+.4f} "

@@ -1,19 +1,18 @@
 """Learning the unknown parameters of a user's own SCM from a table."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 import pyro
 import torch
-from pyro.poutine.messenger import Messenger
 
 from pyro_causal.checks import as_count, as_names, as_seed, listing, require_known
-from pyro_causal.data.support import warn_if_outside
-from pyro_causal.data.table import Column, read_columns
+from pyro_causal.data.conditioned import ConditionedSCM, following_draws
+from pyro_causal.data.table import read_columns
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Posterior
-from pyro_causal.graph.causal_graph import CausalGraph, from_diagram
+from pyro_causal.graph.causal_graph import from_diagram
 from pyro_causal.graph.diagram import Diagram
 from pyro_causal.scm.chances import is_possible
 from pyro_causal.scm.fitted import FittedSCM
@@ -24,12 +23,10 @@ from pyro_causal.scm.messages import (
     Message,
     Values,
     is_deterministic,
-    make_deterministic,
     typed_like,
 )
 from pyro_causal.scm.model import SCM, require_scalar
-from pyro_causal.scm.posterior_draws import DRAWS, choose_draw
-from pyro_causal.scm.question import Question
+from pyro_causal.scm.posterior_draws import DRAWS
 from pyro_causal.scm.runs import Model, Run
 from pyro_causal.scm.structure import Structure
 from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units, World
@@ -86,7 +83,7 @@ def fit_parameters(
     )
     kept = {name: draws.flatten(0, 1) for name, draws in chains.draws.items()}
     spaced = torch.linspace(0, len(kept[shared[0]]) - 1, DRAWS).round().long()
-    model = _following_draws(structure.model, {name: kept[name][spaced] for name in shared})
+    model = following_draws(structure.model, {name: kept[name][spaced] for name in shared})
     # A parameter is no confounder, and nor is anything computed from parameters alone.
     constants = _constants(structure, pilot, shared)
     hidden = list(dict.fromkeys([*scm.hidden, *constants]))
@@ -95,32 +92,7 @@ def fit_parameters(
     }
     graph = from_diagram(Diagram(per_unit).project(per_unit.keys() - hidden))
     columns = read_columns(data, _measured(scm, pilot, shared), fewest_rows=1)
-    return _Conditioned(model, hidden, graph, posterior, columns)
-
-
-class _Conditioned(FittedSCM):
-    """Warns, once for each variable, when a query sets it to a value outside the data."""
-
-    def __init__(
-        self,
-        model: Model,
-        hidden: Iterable[str],
-        graph: CausalGraph,
-        parameters: Posterior,
-        columns: Mapping[str, Column],
-    ) -> None:
-        super().__init__(model, hidden, graph, parameters)
-        self._watched = dict(columns)
-
-    def _vet(self, question: Question) -> None:
-        settings = [
-            (name, rule.setting) for rules in question.worlds for name, rule in rules.items()
-        ]
-        for name, value in settings:
-            if name not in self._watched or not isinstance(value, torch.Tensor):
-                continue
-            if any(warn_if_outside(self._watched[name], float(end)) for end in value.aminmax()):
-                del self._watched[name]
+    return ConditionedSCM(model, hidden, graph, posterior, columns)
 
 
 def _measured(scm: SCM, pilot: World, shared: Iterable[str]) -> list[str]:
@@ -244,28 +216,3 @@ class _Rows(pyro.plate):
     def _process_message(self, msg: Message) -> None:
         if msg["name"] not in self._shared:
             super()._process_message(msg)
-
-
-class _Drawn(Messenger):
-    """Gives each parameter its value in the posterior draw at `position`."""
-
-    def __init__(self, draws: Mapping[str, torch.Tensor], position: torch.Tensor) -> None:
-        super().__init__()
-        self._draws, self._position = draws, position
-
-    def _pyro_sample(self, msg: Message) -> None:
-        if msg["name"] in self._draws:
-            fn, rows = msg["fn"], self._draws[msg["name"]]
-            own_plates = rows.dim() - 1 - fn.event_dim
-            batch = self._position.shape[: max(0, self._position.dim() - own_plates)]
-            make_deterministic(
-                msg, rows[self._position].reshape(batch + rows.shape[1:]), fn.event_dim
-            )
-
-
-def _following_draws(model: Model, draws: Mapping[str, torch.Tensor]) -> Model:
-    def fitted() -> object:
-        with _Drawn(draws, choose_draw()):
-            return model()
-
-    return fitted

@@ -1,6 +1,6 @@
 """Learning the unknown parameters of a user's own SCM from a table."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import torch
 
 from pyro_causal.checks import as_count, as_names, as_seed, listing, require_known
 from pyro_causal.data.conditioned import ConditionedSCM, following_draws
-from pyro_causal.data.table import read_columns
+from pyro_causal.data.table import Column, read_columns
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Posterior
 from pyro_causal.graph.causal_graph import from_diagram
@@ -72,7 +72,8 @@ def fit_parameters(
     with structure.sandbox(as_seed(seed)):
         pilot = Units(structure.sites, FEWEST_FOR_A_PLATE, plated=True).run(structure.model)
         shared = _parameters(structure, pilot, parameters)
-        chains = _infer(scm, pilot, shared, data, n)
+        columns = _measured_columns(scm, pilot, shared, data)
+        chains = _infer(scm, pilot, shared, columns, data.index, n)
     if chains.ess < LOWEST_ESS:
         warn(
             f"The effective sample size of the parameters is only {chains.ess:.3g}, so estimates "
@@ -91,12 +92,7 @@ def fit_parameters(
         name: ups - constants for name, ups in structure.parents.items() if name not in constants
     }
     graph = from_diagram(Diagram(per_unit).project(per_unit.keys() - hidden))
-    columns = read_columns(data, _measured(scm, pilot, shared), fewest_rows=1)
     return ConditionedSCM(model, hidden, graph, posterior, columns)
-
-
-def _measured(scm: SCM, pilot: World, shared: Iterable[str]) -> list[str]:
-    return [name for name in sampled_sites(pilot) if name not in (*shared, *scm.hidden)]
 
 
 def _parameters(structure: Structure, pilot: World, parameters: Iterable[str]) -> tuple[str, ...]:
@@ -126,27 +122,41 @@ def _constants(structure: Structure, pilot: World, shared: Iterable[str]) -> fro
     return frozenset(found)
 
 
-def _infer(scm: SCM, pilot: World, shared: tuple[str, ...], data: pd.DataFrame, n: int) -> Chains:
-    structure = scm._structure
+def _measured_columns(
+    scm: SCM, pilot: World, shared: tuple[str, ...], data: pd.DataFrame
+) -> dict[str, Column]:
+    """The columns of the observed sites that each row samples."""
+    sampled = sampled_sites(pilot)
+    measured = [name for name in sampled if name not in (*shared, *scm.hidden)]
+    given = getattr(data, "columns", ())
+    computed = [name for name in scm._observed if name not in sampled and name in given]
+    _refuse_informative(scm._structure, computed, measured)
+    if not measured:
+        raise CausalError("The model has no observed pyro.sample site for the data to inform.")
+    return read_columns(data, measured, fewest_rows=1)
+
+
+def _infer(
+    scm: SCM,
+    pilot: World,
+    shared: tuple[str, ...],
+    columns: Mapping[str, Column],
+    index: Sequence[object],
+    n: int,
+) -> Chains:
+    structure, measured, evidence = scm._structure, list(columns), _evidence(scm, columns)
     per_row = [name for name in sampled_sites(pilot) if name not in shared]
-    measured = _measured(scm, pilot, shared)
-    computed = [name for name in scm._observed if name not in sampled_sites(pilot)]
-    _refuse_informative(
-        structure, [c for c in computed if c in getattr(data, "columns", ())], measured
-    )
-    evidence = _evidence(scm, data, measured)
     relevant = Diagram(structure.parents).ancestors(measured)
     latent = [*shared, *(name for name in per_row if name in relevant and name not in measured)]
     require_suited(
         latent, structure.model, pilot.units, {name: pilot[name][0] for name in measured}
     )
-    rows = len(evidence[measured[0]])
 
     def table_model() -> None:
-        with _Rows(rows, -1 - structure.sites.plate_depth, shared):
+        with _Rows(len(index), -1 - structure.sites.plate_depth, shared):
             structure.model()
 
-    _check_rows(table_model, evidence, data.index)
+    _check_rows(table_model, evidence, index)
     model = restricted(table_model, evidence, latent)
     return Chains(model, structure.sites.plate_depth + 1, n, watched=shared)
 
@@ -162,11 +172,9 @@ def _refuse_informative(structure: Structure, computed: list[str], measured: lis
             )
 
 
-def _evidence(scm: SCM, data: pd.DataFrame, measured: list[str]) -> dict[str, torch.Tensor]:
-    if not measured:
-        raise CausalError("The model has no observed pyro.sample site for the data to inform.")
+def _evidence(scm: SCM, columns: Mapping[str, Column]) -> dict[str, torch.Tensor]:
     evidence = {}
-    for name, column in read_columns(data, measured, fewest_rows=1).items():
+    for name, column in columns.items():
         require_scalar(scm, name, "column")
         like = scm._structure.example[name]
         values = typed_like(torch.from_numpy(column.values), like)

@@ -7,7 +7,7 @@ from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, require_acyclic
 from pyro_causal.scm.interventions import Interventions
-from pyro_causal.scm.model import SCM, Rules, intervene, require_observed
+from pyro_causal.scm.model import SCM, Rules, intervene, require_observed_scope
 from pyro_causal.scm.rules import rules_by_scope, rules_by_signature
 from pyro_causal.scm.runs import Model
 
@@ -37,10 +37,7 @@ def compile_scope(
 
 
 def scope_rules(scm: SCM, scope: Scope, policy: Mapping[str, object]) -> Rules:
-    for action, contexts in scope.items():
-        require_observed(scm, action, "action")
-        for context in contexts:
-            require_observed(scm, context, "context")
+    require_observed_scope(scm, scope)
     rules = rules_by_scope(scope, policy, scm.labels)
     if any(scope[action] and not rule.contexts for action, rule in rules.items()):
         # A constant reads nothing, so only the graph can show that its scope is cyclic.

@@ -247,9 +247,9 @@ class SCM:
         """Raise or warn if this model cannot be trusted with `question`. A written one can."""
 
     def _rules(self, do: Settings | None) -> Rules:
-        return checked(
-            self, rules_by_signature({} if do is None else do, self._observed, self.labels)
-        )
+        rules = rules_by_signature({} if do is None else do, self._observed, self.labels)
+        require_observed_scope(self, {action: rule.contexts for action, rule in rules.items()})
+        return rules
 
     def _evidence(self, values: Settings | None, argument: str) -> dict[str, torch.Tensor]:
         evidence = {}
@@ -290,12 +290,11 @@ class SCM:
             return self._population(question, n, inference).estimates(names, measure)
 
 
-def checked(scm: SCM, rules: Rules) -> Rules:
-    for action, rule in rules.items():
+def require_observed_scope(scm: SCM, scope: Mapping[str, Iterable[str]]) -> None:
+    for action, contexts in scope.items():
         require_observed(scm, action, "action")
-        for context in rule.contexts:
+        for context in contexts:
             require_observed(scm, context, "context")
-    return rules
 
 
 def intervene(scm: SCM, rules: Rules) -> Model:

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from pyro_causal.checks import as_count, listing, require_known
 from pyro_causal.errors import CausalError, warn
+from pyro_causal.graph.scope import contexts_of
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.streams import Purpose, stream
@@ -79,7 +80,7 @@ class _Simulator:
                 "optimize needs a problem with an SCM to simulate. With only a graph, run the "
                 "trials yourself through Study.ask and Study.tell."
             )
-        contextual = next((scope for scope in study.scopes if any(scope.values())), None)
+        contextual = next(filter(contexts_of, study.scopes), None)
         if samples > 1 and contextual is not None:
             raise CausalError(
                 f"samples={samples} needs constant interventions, but in the scope {contextual} "

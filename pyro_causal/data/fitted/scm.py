@@ -108,7 +108,7 @@ class LearnedSCM(FittedSCM):
         if self._variables[name].levels is None:
             return
         world = self._layout.diagram.under(actions)
-        moved = {n for n in self._variables if world.ancestors([n]) & actions.keys()}
+        moved = world.descendants(actions)
         used = world.ancestors({*question.targets, *question.evidence}) - actions.keys()
         # What is read beside its effects. A cause of the action alone needs no overlap.
         readers = [self._layout.factors[n] for n in used if name in world.ancestors([n])]

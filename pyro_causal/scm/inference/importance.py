@@ -27,7 +27,6 @@ class Importance:
         world = units.run(self._model, forced, widened=self._causes)
         self._solver.require_one_kind(world)
         log_weights = world.correction()
-        terms = {}
         if self._solver.pivots:
             solved = self._solver.solve(world, proposed)
             world, log_weights = solved.world, log_weights + solved.log_weights
@@ -36,17 +35,17 @@ class Importance:
         for name in dict.fromkeys([*self._evidence, *world.scored, *(proposed or {})]):
             if name in self._solver.pivots:
                 continue
-            terms[name] = self._term(world, name).nan_to_num(-torch.inf, torch.inf, -torch.inf)
-            if terms[name].isposinf().any():
+            term = self._term(world, name).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+            if term.isposinf().any():
                 raise CausalError(
                     f"The density of {name!r} is infinite at its evidence. Move it a little from "
                     "the edge of its support."
                 )
-            if terms[name].isfinite().any():
+            if term.isfinite().any():
                 self._ever_met.add(name)
             # Solving has already weighed every sampled site.
             if name in self._solver.sites or not self._solver.pivots:
-                log_weights += terms[name]
+                log_weights += term
         return Weighted(world, log_weights)
 
     def impossibility(self) -> CausalError:

@@ -55,7 +55,6 @@ class Population:
         self._structure, self._rules, self._evidence = structure, rules, evidence
         self._model, self._vectorised = structure.under(rules), vectorised
         self._is_conditioned = bool(evidence) or structure.scores_evidence
-        self._inference = inference if self._is_conditioned else "importance"
         default = _UNITS_IN_A_PLATE if vectorised else _UNITS_IN_A_LOOP
         self._n = as_count(default if n is None else n, "n", least=2)
         self._chains: Chains | None = None
@@ -64,7 +63,7 @@ class Population:
         )
         self._sampler: Sampler = lambda units: self._with_values(units, {})
         if self._is_conditioned:
-            self._infer(_UNITS_FROM_NUTS if n is None else self._n)
+            self._infer(inference, _UNITS_FROM_NUTS if n is None else self._n)
 
     def estimates(self, names: Sequence[str], measure: Measure) -> list[Estimate]:
         """The means of what `measure` gives for each unit, one for each of `names`."""
@@ -145,10 +144,10 @@ class Population:
     def _batches(self) -> Iterator[Weighted[Tensor | None]]:
         return map(self._sampler, Units.batches(self._structure.sites, self._n, self._vectorised))
 
-    def _infer(self, draws_from_nuts: int) -> None:
+    def _infer(self, inference: str, draws_from_nuts: int) -> None:
         pilot = Units(self._structure.sites, TEST_SIZE, self._vectorised)
         self._with_values = self._importance = Importance(self._model, self._evidence, pilot)
-        if self._inference == "importance":
+        if inference == "importance":
             return
         world = pilot.run(self._model, pilot.repeated(self._evidence))
         latent = self._sites_to_infer(world)
@@ -160,7 +159,7 @@ class Population:
         if not self._importance(pilot).log_weights.isfinite().any():
             raise self._importance.impossibility()
         model, depth = restricted(self._model, self._evidence, latent), pilot.sites.plate_depth
-        if self._inference == "svi":
+        if inference == "svi":
             self._with_values = Variational(model, continuous, world, self._importance)
             return
         self._n = CHAINS * math.ceil(as_count(draws_from_nuts, "n", _FEWEST_FROM_NUTS) / CHAINS)

@@ -85,7 +85,7 @@ class Solver:
             )
             moves = torch.linalg.solve_ex(slopes, gaps).result.nan_to_num(0, 0, 0)
             world = self._rerun(world, dict(zip(self.pivots.values(), moves.T, strict=True)), held)
-            settled = torch.stack([self.matches(world, name) for name in self.pivots]).all(0)
+            settled = self._is_solved(world)
             if settled.all():
                 break
         log_weights = -torch.linalg.slogdet(slopes).logabsdet
@@ -99,6 +99,9 @@ class Solver:
         return Weighted(
             world, torch.where(settled & log_weights.isfinite(), log_weights, -torch.inf)
         )
+
+    def _is_solved(self, world: World) -> Tensor:
+        return torch.stack([self.matches(world, name) for name in self.pivots]).all(0)
 
     def _require_stuck(self, world: World, flat: Tensor, held: Values | None) -> None:
         """Units that their pivots cannot move must not be movable by any other site either."""
@@ -161,7 +164,7 @@ class Solver:
         world = pilot
         if self.pivots:
             world = self.solve(pilot).world
-            possible = torch.stack([self.matches(world, name) for name in self.pivots]).all(0)
+            possible = self._is_solved(world)
             self._require_one_solution(pilot, world, possible)
         for name in self.sites:
             values = world.computed(name).double()[possible]
@@ -193,15 +196,8 @@ class Solver:
                 raise _unsolvable(name)
 
     def _has_atom(self, world: World, name: str) -> bool:
-        return (
-            int(
-                (world.computed(name) == self._evidence[name])
-                .reshape(world.units.size, -1)
-                .all(1)
-                .sum()
-            )
-            > 1
-        )
+        exact = (world.computed(name) == self._evidence[name]).reshape(world.units.size, -1)
+        return int(exact.all(1).sum()) > 1
 
     def _slopes(self, world: World, pivot: str, sites: list[str], reach: float = 1.0) -> Tensor:
         """The secant slopes of `sites` in `pivot`, (units, sites)."""

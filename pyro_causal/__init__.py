@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from pyro_causal.data.estimation.effects import estimate_effect as estimate_effect
     from pyro_causal.data.fitted.fitting import fit_scm as fit_scm
     from pyro_causal.data.parameters import fit_parameters as fit_parameters
+    from pyro_causal.errors import BudgetExhausted as BudgetExhausted
     from pyro_causal.errors import CausalError as CausalError
     from pyro_causal.errors import CausalWarning as CausalWarning
+    from pyro_causal.errors import Infeasible as Infeasible
     from pyro_causal.errors import NotIdentifiable as NotIdentifiable
     from pyro_causal.estimate import Estimate as Estimate
     from pyro_causal.estimate import Posterior as Posterior
@@ -49,6 +51,8 @@ _HOMES = {
     "fit_scm": "data.fitted.fitting",
     "fit_parameters": "data.parameters",
     "replay_noise": "scm.coupling",
+    "BudgetExhausted": "errors",
+    "Infeasible": "errors",
     "CausalError": "errors",
     "CausalWarning": "errors",
     "Estimate": "estimate",

@@ -16,6 +16,14 @@ class NotIdentifiable(CausalError):
     """No amount of observational data determines the effect, because of hidden confounding."""
 
 
+class BudgetExhausted(CausalError):
+    """What is left of a study's budget pays for no further trial."""
+
+
+class Infeasible(CausalError):
+    """Nothing that the study knows of meets the problem's constraints."""
+
+
 class CausalWarning(UserWarning):
     """A result may be less trustworthy than it looks."""
 

@@ -43,7 +43,11 @@ def pomis(
 
 
 def split_from_target(
-    target: str, neighbours: Callable[[str], Names], optional: Set[str], forced: Names = NOTHING
+    target: str,
+    neighbours: Callable[[str], Names],
+    optional: Set[str],
+    forced: Names = NOTHING,
+    max_actions: int | None = None,
 ) -> Iterator[tuple[Names, Names]]:
     """Every split into (actions, natural variables) that grows outward from the target.
 
@@ -61,7 +65,7 @@ def split_from_target(
         if node not in forced:
             grown = natural | {node}
             stack.append((actions, grown, (frontier | neighbours(node)) - grown - actions))
-        if node in optional:
+        if node in optional and len(actions) != max_actions:
             stack.append((actions | {node}, natural, frontier - {node}))
 
 

@@ -3,13 +3,16 @@
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from pyro_causal.checks import as_names, require_known
+from pyro_causal.checks import as_count, as_mapping, as_names, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.graph.policy_scopes import pomps
 from pyro_causal.graph.roles import check_roles
 from pyro_causal.graph.scope import Scope
+from pyro_causal.problem.constraints import Bounds, read_constraints
+from pyro_causal.problem.costs import Cost, Tariff, read_costs
 from pyro_causal.problem.domains import Domain
+from pyro_causal.problem.values import plain
 
 if TYPE_CHECKING:
     from pyro_causal.scm.model import SCM
@@ -27,6 +30,10 @@ class Problem:
             `[]` means constant interventions.
         narrow: Actions whose domain leaves out values that they can take naturally. Leaving such
             a variable alone may beat every setting, so more scopes are tried.
+        costs: What setting each action costs: a number, a function of its level, or a mapping
+            from its choices. The default is 1.
+        constraints: `(low, high)` for the means of other variables; either end may be None.
+        max_actions: The most variables that one trial or policy may set.
 
     Each argument is also a read-only attribute, and `graph` is the system's graph.
 
@@ -43,7 +50,10 @@ class Problem:
     direction: str
     contexts: tuple[str, ...]
     narrow: tuple[str, ...]
+    max_actions: int | None
     _actions: dict[str, Domain]
+    _costs: dict[str, Tariff]
+    _constraints: dict[str, Bounds]
 
     def __init__(
         self,
@@ -53,11 +63,14 @@ class Problem:
         direction: str,
         contexts: Iterable[str] | None = None,
         narrow: Iterable[str] = (),
+        costs: Mapping[str, Cost] | None = None,
+        constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
+        max_actions: int | None = None,
     ) -> None:
         _check_domains(actions)
         require_known(direction, ("maximize", "minimize"), "direction")
         contexts = None if contexts is None else as_names(contexts, "contexts")
-        graph = _graph_of(system, target, actions, contexts or ())
+        graph = _graph_of(system, target, actions, contexts or (), constraints)
         roles = check_roles(graph, target, actions, contexts, narrow)
         vars(self).update(
             system=system,
@@ -67,11 +80,29 @@ class Problem:
             direction=direction,
             contexts=tuple(name for name in graph.nodes if name in roles.visible),
             narrow=tuple(name for name in actions if name in roles.narrow),
+            _costs=read_costs(costs, actions),
+            _constraints=read_constraints(constraints, graph, target, actions),
+            max_actions=None if max_actions is None else as_count(max_actions, "max_actions"),
         )
 
     @property
     def actions(self) -> dict[str, Domain]:
         return dict(self._actions)
+
+    @property
+    def costs(self) -> dict[str, Tariff]:
+        """For each action, a function from its level to its cost."""
+        return dict(self._costs)
+
+    @property
+    def constraints(self) -> dict[str, Bounds]:
+        return dict(self._constraints)
+
+    def cost(self, actions: Mapping[str, Any]) -> float:
+        """The cost of a trial that sets `actions`."""
+        for name in (levels := as_mapping(actions, "actions", next(iter(self._actions)))):
+            require_known(name, self._actions, "action")
+        return sum((self._costs[name](plain(name, level)) for name, level in levels.items()), 0.0)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Problem cannot be changed; make a new one with another {name}.")
@@ -81,7 +112,15 @@ class Problem:
 
 
 def possibly_optimal(problem: Problem) -> list[Scope]:
-    return pomps(problem.graph, problem.target, problem.actions, problem.contexts, problem.narrow)
+    return pomps(
+        problem.graph,
+        problem.target,
+        problem.actions,
+        problem.contexts,
+        problem.narrow,
+        constrained=problem.constraints,
+        max_actions=problem.max_actions,
+    )
 
 
 def _check_domains(actions: object) -> None:
@@ -99,7 +138,11 @@ def _check_domains(actions: object) -> None:
 
 
 def _graph_of(
-    system: "SCM | CausalGraph", target: str, actions: Iterable[str], contexts: Iterable[str]
+    system: "SCM | CausalGraph",
+    target: str,
+    actions: Iterable[str],
+    contexts: Iterable[str],
+    constraints: object,
 ) -> CausalGraph:
     if isinstance(system, CausalGraph):
         return system
@@ -116,4 +159,6 @@ def _graph_of(
         require_scalar(system, action, "action")
     for context in contexts:
         require_observed(system, context, "context")
+    for name in constraints if isinstance(constraints, Mapping) else ():
+        require_scalar(system, name, "constrained variable")
     return system.graph

@@ -339,9 +339,9 @@ def require_observed(scm: SCM, name: object, role: str) -> None:
 
 def require_scalar(scm: SCM, name: str, role: str) -> None:
     require_observed(scm, name, role)
-    if role == "target" and name in scm.labels:
+    if role in ("target", "constrained variable") and name in scm.labels:
         raise CausalError(
-            f"The target {name!r} is text, so it has no mean. Fit a column that is 1 for the label "
+            f"The {role} {name!r} is text, so it has no mean. Fit a column that is 1 for the label "
             "of interest and 0 otherwise."
         )
     shape = scm._structure.sites.shapes[name]

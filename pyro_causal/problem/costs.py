@@ -1,0 +1,97 @@
+"""What it costs to set a variable."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pyro_causal.checks import as_mapping, is_finite_number, require_known
+from pyro_causal.errors import CausalError
+from pyro_causal.problem.domains import Categorical, Domain, Integer
+from pyro_causal.problem.values import Value, plain
+
+Cost: TypeAlias = float | Callable[[Any], float] | Mapping[Any, float]
+
+_LEVELS = 513
+
+
+@dataclass(frozen=True)
+class Tariff:
+    """One action's cost at some of its levels; between them it is linear.
+
+    The search reads only this table, so that it is fast and a stored study needs no code.
+    A trial is charged by the user's own `function` for as long as that is at hand.
+    """
+
+    name: str
+    levels: tuple[Value, ...]
+    amounts: tuple[float, ...]
+    function: Callable[[Any], float] | None = field(default=None, compare=False, repr=False)
+
+    def __call__(self, level: Value) -> float:
+        if self.function is not None:
+            return _ask(self.name, self.function, level)
+        if len(self.amounts) == 1:
+            return self.amounts[0]
+        if level in self.levels:
+            return self.amounts[self.levels.index(level)]
+        return float(np.interp(np.array(level, dtype=float), np.array(self.levels), self.amounts))
+
+
+def read_costs(costs: object, domains: Mapping[str, Domain]) -> dict[str, Tariff]:
+    """A tariff for every action. One that `costs` leaves out costs 1."""
+    given = as_mapping({} if costs is None else costs, "costs", next(iter(domains)))
+    for name in given:
+        require_known(name, domains, "action in costs")
+    return {name: _tariff(name, given.get(name, 1.0), domain) for name, domain in domains.items()}
+
+
+def _tariff(name: str, cost: Any, domain: Domain) -> Tariff:
+    if isinstance(cost, Tariff) and cost.function is None:
+        return cost
+    levels = _levels(domain)
+    if isinstance(cost, Mapping):
+        if not isinstance(domain, Categorical) or set(cost) != set(levels):
+            raise CausalError(
+                f"The cost of {name!r} is {cost!r}. A mapping must give a cost for each choice of "
+                f"a Categorical, and the domain is {domain}. Give a number or a function."
+            )
+        return Tariff(name, levels, tuple(_amount(name, cost[v], f" at {v!r}") for v in levels))
+    if callable(cost):
+        return Tariff(name, levels, tuple(_ask(name, cost, level) for level in levels), cost)
+    return Tariff(name, levels[:1], (_amount(name, cost, ""),))
+
+
+def _levels(domain: Domain) -> tuple[Value, ...]:
+    if isinstance(domain, Categorical):
+        return domain.choices
+    if isinstance(domain, Integer):
+        spread = [round(level) for level in np.linspace(domain.low, domain.high, _LEVELS)]
+    else:
+        space = np.geomspace if domain.log else np.linspace
+        spread = space(domain.low, domain.high, _LEVELS).tolist()
+    # Costs such as |level| have a corner at zero.
+    zero = [type(domain.low)(0)] if domain.low < 0 < domain.high else []
+    return tuple(sorted({*spread, *zero}))
+
+
+def _ask(name: str, function: Callable[[Any], float], level: Value) -> float:
+    try:
+        amount = function(level)
+    except Exception as error:
+        raise CausalError(
+            f"The cost function of {name!r} failed at {level!r}: {type(error).__name__}: {error}. "
+            "It must take one level and return a number, over the whole domain."
+        ) from error
+    return _amount(name, amount, f" at {level!r}")
+
+
+def _amount(name: str, amount: object, where: str) -> float:
+    value = plain(name, amount) if hasattr(amount, "tolist") else amount
+    if not isinstance(value, int | float) or not is_finite_number(value) or value < 0:
+        raise CausalError(
+            f"The cost of {name!r}{where} is {amount!r}. Costs cannot be negative: give a finite "
+            "number of at least 0, or a function of the level that returns one."
+        )
+    return float(value)

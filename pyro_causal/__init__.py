@@ -32,11 +32,13 @@ if TYPE_CHECKING:
     from pyro_causal.problem.domains import Categorical as Categorical
     from pyro_causal.problem.domains import Integer as Integer
     from pyro_causal.problem.domains import Real as Real
+    from pyro_causal.problem.dynamic import DynamicProblem as DynamicProblem
     from pyro_causal.problem.problem import Problem as Problem
     from pyro_causal.scm.compiler import compile_scope as compile_scope
     from pyro_causal.scm.compiler import do as do
     from pyro_causal.scm.coupling import replay_noise as replay_noise
     from pyro_causal.scm.model import SCM as SCM
+    from pyro_causal.scm.unrolling import unroll as unroll
     from pyro_causal.study.recommendation import Recommendation as Recommendation
     from pyro_causal.study.simulation import optimize as optimize
     from pyro_causal.study.study import Study as Study
@@ -68,6 +70,8 @@ _HOMES = {
     "compile_scope": "scm.compiler",
     "do": "scm.compiler",
     "SCM": "scm.model",
+    "unroll": "scm.unrolling",
+    "DynamicProblem": "problem.dynamic",
     "Recommendation": "study.recommendation",
     "optimize": "study.simulation",
     "Study": "study.study",

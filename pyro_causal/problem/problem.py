@@ -67,10 +67,10 @@ class Problem:
         constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
         max_actions: int | None = None,
     ) -> None:
-        _check_domains(actions)
+        check_domains(actions)
         require_known(direction, ("maximize", "minimize"), "direction")
         contexts = None if contexts is None else as_names(contexts, "contexts")
-        graph = _graph_of(system, target, actions, contexts or (), constraints)
+        graph = graph_of(system, target, actions, contexts or (), constraints)
         roles = check_roles(graph, target, actions, contexts, narrow)
         vars(self).update(
             system=system,
@@ -123,7 +123,7 @@ def possibly_optimal(problem: Problem) -> list[Scope]:
     )
 
 
-def _check_domains(actions: object) -> None:
+def check_domains(actions: object) -> None:
     if not isinstance(actions, Mapping) or not actions:
         raise CausalError(
             "actions must map at least one variable to its domain, as in {'X': Real(0, 1)}; "
@@ -137,13 +137,14 @@ def _check_domains(actions: object) -> None:
             )
 
 
-def _graph_of(
+def graph_of(
     system: "SCM | CausalGraph",
-    target: str,
-    actions: Iterable[str],
-    contexts: Iterable[str],
-    constraints: object,
+    target: str | None = None,
+    actions: Iterable[str] = (),
+    contexts: Iterable[str] = (),
+    constraints: object = None,
 ) -> CausalGraph:
+    """The system's graph, once its sites are known to suit these roles."""
     if isinstance(system, CausalGraph):
         return system
     # Imported here, so that a problem on a graph alone does not load torch.
@@ -154,7 +155,8 @@ def _graph_of(
             f"system must be an SCM or a CausalGraph, not {type(system).__name__}. Wrap a Pyro "
             "function as SCM(model)."
         )
-    require_scalar(system, target, "target")
+    if target is not None:
+        require_scalar(system, target, "target")
     for action in actions:
         require_scalar(system, action, "action")
     for context in contexts:

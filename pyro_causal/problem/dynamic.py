@@ -1,0 +1,180 @@
+"""A problem that is posed again at every time step."""
+
+import re
+from collections.abc import Iterable, Mapping
+from graphlib import TopologicalSorter
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pyro_causal.checks import as_count, as_names
+from pyro_causal.errors import CausalError
+from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, from_diagram
+from pyro_causal.graph.diagram import Names, step
+from pyro_causal.problem.costs import Cost
+from pyro_causal.problem.domains import Domain
+from pyro_causal.problem.problem import Problem, check_domains, graph_of
+
+if TYPE_CHECKING:
+    from pyro_causal.scm.model import SCM
+
+_Item = TypeVar("_Item")
+_TIMED = re.compile(r"(.+)_(0|[1-9][0-9]*)", re.DOTALL)
+
+
+class DynamicProblem:
+    """At each step in turn, find the constant intervention that gives that step's best target.
+
+    Args:
+        scm: An `SCM` whose sites are named `X_0`, `X_1` and so on, as from `unroll`; or only a
+            `CausalGraph` with such names, when the system is the real world.
+        target: The bare name of the variable to optimise, such as "Y".
+        actions: The domain of each variable that may be set, by its bare name.
+        direction: "maximize" or "minimize".
+        steps: The number of steps.
+        costs, constraints, max_actions: As for `Problem`, by bare names, and for every step.
+
+    Example:
+        >>> from pyro_causal import Real
+        >>> graph = CausalGraph([("X_0", "Y_0"), ("X_1", "Y_1"), ("Y_0", "Y_1")])
+        >>> DynamicProblem(graph, "Y", {"X": Real(0, 1)}, "minimize", steps=2)
+        DynamicProblem(minimize 'Y' over 2 steps, actions={'X': Real(low=0.0, high=1.0, log=False)})
+    """
+
+    system: "SCM | CausalGraph"
+    graph: CausalGraph
+    target: str
+    direction: str
+    steps: int
+    _first: Problem
+    _step_of: dict[str, int]
+
+    def __init__(
+        self,
+        scm: "SCM | CausalGraph",
+        target: str,
+        actions: Mapping[str, Domain],
+        direction: str,
+        steps: int,
+        *,
+        costs: Mapping[str, Cost] | None = None,
+        constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
+        max_actions: int | None = None,
+    ) -> None:
+        check_domains(actions)
+        steps, graph = as_count(steps, "steps"), graph_of(scm)
+        bounded = constraints if isinstance(constraints, Mapping) else {}
+        _require_slices(graph, as_names([target, *actions, *bounded], "The problem"), steps)
+        for number in range(steps):
+            roles = _at(number, actions), (), _at(number, bounded)
+            graph_of(scm, timed(target, number), *roles)
+        first = Problem(
+            graph,
+            timed(target, 0),
+            _at(0, actions),
+            direction,
+            costs=_at(0, costs) if isinstance(costs, Mapping) else costs,
+            constraints=_at(0, constraints) if isinstance(constraints, Mapping) else constraints,
+            max_actions=max_actions,
+        )
+        vars(self).update(
+            system=scm,
+            graph=graph,
+            target=target,
+            direction=direction,
+            steps=steps,
+            _first=first,
+            _step_of=_steps_of(graph),
+        )
+
+    @property
+    def actions(self) -> dict[str, Domain]:
+        return _bare_keys(self._first.actions)
+
+    @property
+    def costs(self) -> dict[str, Cost]:
+        return _bare_keys(self._first.costs)
+
+    @property
+    def constraints(self) -> dict[str, tuple[float | None, float | None]]:
+        return _bare_keys(self._first.constraints)
+
+    @property
+    def max_actions(self) -> int | None:
+        return self._first.max_actions
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A problem cannot be changed; make a new one with another {name}.")
+
+    def __repr__(self) -> str:
+        return (
+            f"DynamicProblem({self.direction} {self.target!r} over {self.steps} steps, "
+            f"actions={self.actions})"
+        )
+
+
+def timed(name: str, number: int) -> str:
+    return f"{name}_{number}"
+
+
+def split(name: str) -> tuple[str, int | None]:
+    """The bare name, and the step if the name has one."""
+    match = _TIMED.fullmatch(name)
+    return (match[1], int(match[2])) if match else (name, None)
+
+
+def slice_of(problem: DynamicProblem, number: int) -> Names:
+    """The variables that come about at step `number`."""
+    return frozenset(name for name, own in problem._step_of.items() if own == number)
+
+
+def problem_at(problem: DynamicProblem, number: int, decided: Iterable[str]) -> Problem:
+    """One step's problem, on its own variables and their causes, once `decided` have been set."""
+    diagram, present = diagram_of(problem.graph).cut(decided), slice_of(problem, number)
+    actions = _at(number, problem.actions)
+    return Problem(
+        from_diagram(diagram.project(present | step(present, diagram.parents))),
+        timed(problem.target, number),
+        actions,
+        problem.direction,
+        contexts=[],
+        # Earlier decisions can drive a variable out of its domain, so none is assumed wide.
+        narrow=actions,
+        costs=_at(number, problem.costs),
+        constraints=_at(number, problem.constraints),
+        max_actions=problem.max_actions,
+    )
+
+
+def _at(number: int, by_name: Mapping[str, _Item]) -> dict[str, _Item]:
+    return {timed(name, number): item for name, item in by_name.items()}
+
+
+def _bare_keys(by_name: Mapping[str, _Item]) -> dict[str, Any]:
+    return {split(name)[0]: item for name, item in by_name.items()}
+
+
+def _require_slices(graph: CausalGraph, names: Iterable[str], steps: int) -> None:
+    nodes = frozenset(graph.nodes)
+    for number, name in ((number, name) for number in range(steps) for name in names):
+        if timed(name, number) not in nodes:
+            remedy = "Add it, and do not hide it" + (f"; or use steps={number}" if number else "")
+            if name in nodes and split(name)[1] is not None:
+                remedy = f"Give the bare name {split(name)[0]!r}"
+            raise CausalError(
+                f"Step {number} has no variable {name!r}: the system lacks "
+                f"{timed(name, number)!r}. {remedy}."
+            )
+
+
+def _steps_of(graph: CausalGraph) -> dict[str, int]:
+    """A variable without a step of its own has that of its latest cause, or else -1."""
+    parents, found = diagram_of(graph).parents, dict[str, int]()
+    for name in TopologicalSorter({n: sorted(ups) for n, ups in parents.items()}).static_order():
+        latest, cause = max(((found[n], n) for n in parents[name]), default=(-1, ""))
+        bare, own = split(name)
+        if own is not None and latest > own:
+            raise CausalError(
+                f"The edge {cause!r} -> {name!r} points back in time, from step {latest} to "
+                f"{bare!r} at step {own}. Reverse or remove it."
+            )
+        found[name] = latest if own is None else own
+    return found

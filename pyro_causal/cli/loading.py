@@ -35,7 +35,8 @@ def load_problem(source: str) -> Problem:
 
 def _built_in() -> list[str]:
     package = importlib.import_module("pyro_causal.models")
-    return sorted(module.name for module in pkgutil.iter_modules(package.__path__))
+    modules = pkgutil.iter_modules(package.__path__)
+    return sorted(name for _, name, is_package in modules if not is_package and name[0] != "_")
 
 
 def _problem_in(path: Path) -> Problem:

@@ -9,7 +9,7 @@ import torch
 
 from pyro_causal.checks import as_count, as_names, as_seed, listing, require_known
 from pyro_causal.data.conditioned import ConditionedSCM, following_draws
-from pyro_causal.data.table import Column, read_columns
+from pyro_causal.data.table import Column, as_frame, read_columns
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Posterior
 from pyro_causal.graph.causal_graph import from_diagram
@@ -30,13 +30,14 @@ from pyro_causal.scm.posterior_draws import DRAWS
 from pyro_causal.scm.runs import Model, Run
 from pyro_causal.scm.structure import Structure
 from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units, World
+from pyro_causal.tables import TableSource
 
 _DRAWS_TO_CHECK = 30
 
 
 def fit_parameters(
     scm: SCM,
-    data: pd.DataFrame,
+    data: TableSource,
     parameters: Iterable[str],
     seed: int | None = None,
     *,
@@ -49,7 +50,8 @@ def fit_parameters(
 
     Args:
         scm: A model of one unit, which samples its parameters from their priors.
-        data: A DataFrame with a row for each unit and a column for each observed, sampled variable.
+        data: A DataFrame, a mapping of columns, or the path of a CSV, TSV or xlsx file, with a row
+            for each unit and a column for each observed, sampled variable.
         parameters: The continuous sites that all units share.
         seed: Makes the result repeatable.
         n: The number of posterior draws.
@@ -69,11 +71,12 @@ def fit_parameters(
             "The model must run in a plate to be fitted to a table. Use torch operations in place "
             "of branches and .item(), and index a vector parameter as w[..., 0]."
         )
+    frame = as_frame(data, scm._observed, numbers=scm._observed)
     with structure.sandbox(as_seed(seed)):
         pilot = Units(structure.sites, FEWEST_FOR_A_PLATE, plated=True).run(structure.model)
         shared = _parameters(structure, pilot, parameters)
-        columns = _measured_columns(scm, pilot, shared, data)
-        chains = _infer(scm, pilot, shared, columns, data.index, n)
+        columns = _measured_columns(scm, pilot, shared, frame)
+        chains = _infer(scm, pilot, shared, columns, frame.index, n)
     if chains.ess < LOWEST_ESS:
         warn(
             f"The effective sample size of the parameters is only {chains.ess:.3g}, so estimates "
@@ -128,8 +131,7 @@ def _measured_columns(
     """The columns of the observed sites that each row samples."""
     sampled = sampled_sites(pilot)
     measured = [name for name in sampled if name not in (*shared, *scm.hidden)]
-    given = getattr(data, "columns", ())
-    computed = [name for name in scm._observed if name not in sampled and name in given]
+    computed = [name for name in scm._observed if name not in sampled and name in data]
     _refuse_informative(scm._structure, computed, measured)
     if not measured:
         raise CausalError("The model has no observed pyro.sample site for the data to inform.")

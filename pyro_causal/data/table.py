@@ -1,4 +1,4 @@
-"""Checking a DataFrame of observations. No row is ever dropped."""
+"""Checking a table of observations. No row is ever dropped."""
 
 import difflib
 from collections.abc import Iterable
@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
+from pyro_causal.tables import TableSource, read_table
 
 MOST_CATEGORIES = 50
 
@@ -22,14 +23,28 @@ class Column:
     labels: tuple[str, ...] | None = None
 
 
-def read_columns(data: object, names: Iterable[str], fewest_rows: int) -> dict[str, Column]:
+def as_frame(
+    data: TableSource, names: Iterable[str], text: Iterable[str] = (), numbers: Iterable[str] = ()
+) -> pd.DataFrame:
+    """`data` as a DataFrame, so that a file is read once. The arguments are `read_table`'s."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    return read_table(data, names, text=text, numbers=numbers)
+
+
+def read_columns(data: TableSource, names: Iterable[str], fewest_rows: int) -> dict[str, Column]:
     """The columns `names` of `data`, checked. Other columns are ignored."""
-    if not isinstance(data, pd.DataFrame):
-        raise CausalError(
-            f"data must be a pandas DataFrame with a column for each variable, not "
-            f"{type(data).__name__}. For a dict of columns, pass pandas.DataFrame(columns)."
-        )
     names = list(names)
+    frame = as_frame(data, names)
+    try:
+        return _checked(frame, names, fewest_rows)
+    except CausalError as error:
+        if source := frame.attrs.get("read_from"):
+            raise CausalError(f"{source}: {error}") from None
+        raise
+
+
+def _checked(data: pd.DataFrame, names: list[str], fewest_rows: int) -> dict[str, Column]:
     for name in names:
         _require_column(data, name)
     if len(data) < fewest_rows:
@@ -37,7 +52,8 @@ def read_columns(data: object, names: Iterable[str], fewest_rows: int) -> dict[s
             f"Too few rows: the columns {listing(names)} have {len(data)}, and at least "
             f"{fewest_rows} are needed. Collect more data."
         )
-    return {name: _read(name, data[name]) for name in names}
+    from_file = bool(data.attrs.get("read_from"))
+    return {name: _read(name, data[name], from_file) for name in names}
 
 
 def _require_column(data: pd.DataFrame, name: str) -> None:
@@ -45,16 +61,17 @@ def _require_column(data: pd.DataFrame, name: str) -> None:
     if count > 1:
         raise CausalError(f"The data have {count} columns named {name!r}; keep one.")
     if not count:
-        headings = {str(heading).strip().lower(): heading for heading in data.columns}
+        given = data.attrs.get("headings", data.columns)
+        headings = {str(heading).strip().lower(): heading for heading in given}
         nearest = difflib.get_close_matches(name.lower(), headings, n=1)
         hint = f"Rename {headings[nearest[0]]!r} if that is it" if nearest else "Add it"
         raise CausalError(
             f"The column {name!r} is missing from the data. {hint}, or treat the variable as "
-            f"hidden. The columns are: {listing(data.columns)}."
+            f"hidden. The columns are: {listing(given)}."
         )
 
 
-def _read(name: str, series: pd.Series) -> Column:
+def _read(name: str, series: pd.Series, from_file: bool) -> Column:
     is_text = not pd.api.types.is_numeric_dtype(series)
     if is_text:
         series = series.astype(object).map(
@@ -62,8 +79,11 @@ def _read(name: str, series: pd.Series) -> Column:
         )
     _refuse(name, series, series.isna(), "has missing values", "Fill them in, or drop those rows")
     numbers = pd.to_numeric(series, errors="coerce") if is_text else series
-    if numbers.isna().mean() > 0.5 and all(isinstance(value, str) for value in series):
-        return _categories(name, series)
+    if numbers.isna().mean() > 0.5:
+        # In a file, a label such as 1 beside A and B has been read as a number.
+        labels = series.map(str) if from_file else series
+        if all(isinstance(label, str) for label in labels):
+            return _categories(name, labels)
     _refuse(name, series, numbers.isna(), "has text among its numbers", "Correct them")
     if pd.api.types.is_complex_dtype(numbers):
         raise CausalError(f"The column {name!r} holds complex numbers; give real ones.")

@@ -123,3 +123,9 @@ def test_a_row_that_the_other_columns_rule_out():
 
     with pytest.raises(pc.CausalError, match=r"'Y' has the value 1\.0 in row 1"):
         pc.fit_parameters(pc.SCM(gated), pd.DataFrame({"X": [1, 0], "Y": [1, 1]}), ["chance"])
+
+
+def test_an_impossible_row_of_a_file_is_named_as_in_a_spreadsheet(data, tmp_path):
+    data.assign(Z=data["Z"].mask(data.index == 3, 9.0)).to_csv(tmp_path / "data.csv")
+    with pytest.raises(pc.CausalError, match=r"[Rr]ow 5\b"):
+        pc.fit_parameters(pc.SCM(model), tmp_path / "data.csv", ["weights"], seed=0)

@@ -16,13 +16,14 @@ from pyro_causal.data.support import (
     warn_if_jointly_outside,
     warn_if_outside,
 )
-from pyro_causal.data.table import Column, read_columns
+from pyro_causal.data.table import Column, as_frame, read_columns
 from pyro_causal.errors import CausalError, NotIdentifiable
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.adjustment import read_query
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.graph.derivation import World, derive
 from pyro_causal.graph.diagram import Diagram, Names
+from pyro_causal.tables import TableSource
 
 _FEWEST_ROWS = 20
 _ROWS_FOR_EACH_SLOPE = 3
@@ -33,7 +34,7 @@ _THREADS = ThreadpoolController()
 
 def estimate_effect(
     graph: CausalGraph,
-    data: pd.DataFrame,
+    data: TableSource,
     outcome: str,
     do: Mapping[str, Any],
     seed: int | None = None,
@@ -43,7 +44,8 @@ def estimate_effect(
     Warns if the question lies outside the data, or if its parents determine a treatment.
 
     Args:
-        data: A row for each independent unit. Only the columns of one formula are required.
+        data: A DataFrame, a mapping of columns, or the path of a CSV, TSV or xlsx file, with a row
+            for each independent unit. Only the columns of one formula are required.
         do: A number for each treatment, or a label if its column holds text.
         seed: Fixes the simulation that an effect needs if adjustment does not identify it.
 
@@ -63,7 +65,9 @@ def estimate_effect(
     if not isinstance(do, Mapping):
         raise CausalError(f"do must map each treatment to a value, as in {{'X': 1}}; got {do!r}.")
     treatments, outcomes = read_query(graph, do, outcome)
-    world, columns = _plan(diagram, data, treatments, outcomes)
+    labelled = {name for name in do if isinstance(do[name], str)}
+    frame = as_frame(data, graph.nodes, text=labelled, numbers={outcome, *do} - labelled)
+    world, columns = _plan(diagram, frame, treatments, outcomes)
     if labels := columns[outcome].labels:
         raise CausalError(
             f"The outcome {outcome!r} holds text, which has no mean. For the chance of one label, "

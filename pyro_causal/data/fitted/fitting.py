@@ -1,7 +1,6 @@
 """Learning an SCM's mechanisms from a table of observations."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +14,7 @@ from pyro_causal.data.mechanisms.variable import Variable
 from pyro_causal.data.table import MOST_CATEGORIES, Column, read_columns
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
-
-if TYPE_CHECKING:
-    import pandas as pd
+from pyro_causal.tables import TableSource
 
 _KINDS = ("auto", "linear", "gp")
 _FEWEST_ROWS = 10
@@ -27,7 +24,7 @@ _SPARE_ROWS = 5
 
 def fit_scm(
     graph: CausalGraph,
-    data: "pd.DataFrame",
+    data: TableSource,
     seed: int | None = None,
     *,
     mechanisms: str | Mapping[str, str] = "auto",
@@ -39,7 +36,8 @@ def fit_scm(
 
     Args:
         graph: The causes of each variable, and the confounded pairs.
-        data: A column for each variable. Text and few-valued columns are categorical.
+        data: A DataFrame, a mapping of columns, or the path of a CSV, TSV or xlsx file, with a
+            column for each variable. Text and few-valued columns are categorical.
         seed: Makes the fit repeatable.
         mechanisms: "linear", "gp", or "auto" to let the evidence choose; for a categorical variable
             this is the form of its log odds. A mapping gives a choice for some variables, and

@@ -58,4 +58,5 @@ def test_the_wheel_lists_every_package():
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
     found = {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("pyro_causal/**/*.py")}
-    assert set(setup["options"]["packages"].split()) == found | {"pyro_causal.models"}
+    models = {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("models/**/*.py")}
+    assert set(setup["options"]["packages"].split()) == found | {f"pyro_causal.{m}" for m in models}

@@ -5,13 +5,14 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 from pyro_causal.errors import CausalError
 from pyro_causal.tables import limits
 from pyro_causal.tables.decoding import Decoded
 from pyro_causal.tables.headers import ROWS_SEARCHED, Header, Names
-from pyro_causal.tables.sheet import Sheet, cells_below
+from pyro_causal.tables.sheet import Sheet, sheet_below
 
 _SEPARATORS = ",;\t|"
 # In a file of one column, a comma belongs to the cell.
@@ -33,14 +34,14 @@ def read_delimited(decoded: Decoded, names: Names, place: str) -> Sheet:
         separator = _NO_SEPARATOR
     limits.require_within(place, text.count(separator), limits.MOST_CELLS, "cells")
     try:
-        rows, columns = cells_below(header, _rows(text, separator, place), names, place)
+        sheet = sheet_below(header, _rows(text, separator, place), names, place)
     except CausalError:
         # Spaces after a closing quote are harmless, but the strict parser stops at them.
         unpadded = re.sub(rf'" +(?=[{re.escape(separator)}\r\n]|\Z)', '"', text)
         if unpadded == text:
             raise
-        rows, columns = cells_below(header, _rows(unpadded, separator, place), names, place)
-    return Sheet(place, header.headings, rows, columns, "," if separator == ";" else ".", decoded)
+        sheet = sheet_below(header, _rows(unpadded, separator, place), names, place)
+    return replace(sheet, decimal="," if separator == ";" else ".", decoded=decoded)
 
 
 def _header(text: str, separator: str, names: Names, place: str) -> Header:

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 MARKS = ".,"
 OTHER_MARK = {".": ",", ",": "."}
 
-_SIGNS_AND_GAPS = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+_FULL_WIDTH = {ord(sign) + 0xFEE0: ord(sign) for sign in "0123456789+-.,"}
+_TO_ASCII = _FULL_WIDTH | str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
 # Longer runs of digits are not measurements, and int() refuses very long ones.
 _WHOLE = re.compile(r"[+-]?[0-9]{1,300}")
 _INFINITE = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
@@ -30,7 +31,7 @@ class Ambiguous(Exception):
 
 
 def in_ascii(text: str) -> str:
-    return text if text.isascii() else text.translate(_SIGNS_AND_GAPS)
+    return text if text.isascii() else text.translate(_TO_ASCII)
 
 
 def read_number(text: str, decimal_for: Mapping[str, str]) -> int | float | None:

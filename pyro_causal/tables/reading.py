@@ -13,6 +13,7 @@ from pyro_causal.tables.delimited import read_delimited
 from pyro_causal.tables.disk import as_path, read_bytes
 from pyro_causal.tables.headers import Names
 from pyro_causal.tables.sheet import Sheet
+from pyro_causal.tables.totals import refuse_totals
 from pyro_causal.tables.workbook import is_workbook, read_workbook
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ def read_table(
         return _from_memory(source, names)
     found = _read_sheet(source, Names(names), encoding, sheet)
     columns = typed_columns(found, as_names(text, "text"), as_names(numbers, "numbers"), decimal)
+    refuse_totals(found, columns)
     index = pd.Index(found.rows, dtype="int64")
     frame = pd.DataFrame(
         {name: pd.Series(values, index, _dtype(values)) for name, values in columns.items()}, index

@@ -1,6 +1,6 @@
 """The cells of a table, before they are given types."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,21 +20,20 @@ class Sheet:
     place: str
     headings: list[str]
     rows: list[int]
-    columns: dict[str, Sequence[Any]]
+    columns: Mapping[str, Sequence[Any]]
+    last_row: Sequence[Any]
     decimal: str = "."
     decoded: Decoded | None = None
 
 
-def cells_below(
-    header: Header, rows: Iterable[list[Any]], names: Names, place: str
-) -> tuple[list[int], dict[str, Sequence[Any]]]:
-    """Row numbers and known columns. Empty rows and repeats of the header are left out."""
+def sheet_below(header: Header, rows: Iterable[list[Any]], names: Names, place: str) -> Sheet:
+    """The table under `header`. Empty rows and repeats of the header are left out."""
     positions, width = names.positions(header, place), len(header.headings)
     named = [position for position, heading in enumerate(header.headings) if heading]
     numbers: list[int] = []
     columns: dict[str, list[Any]] = {name: [] for name in positions}
     collectors = [(columns[name].append, position) for name, position in positions.items()]
-    header_row = None
+    header_row, last_row = None, []
     for number, row in enumerate(rows, start=1):
         if number <= header.position + 1:
             header_row = row
@@ -52,9 +51,10 @@ def cells_below(
         # In a lone column, a label may well be the same as the heading.
         if row != header_row or len(named) == 1:
             numbers.append(number)
+            last_row = row
             for collect, position in collectors:
                 collect(row[position])
-    return numbers, dict(columns)
+    return Sheet(place, header.headings, numbers, columns, last_row)
 
 
 def _is_filled(cell: object) -> bool:

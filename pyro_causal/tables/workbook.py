@@ -10,7 +10,7 @@ from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.tables import limits
 from pyro_causal.tables.headers import Names
-from pyro_causal.tables.sheet import Sheet, cells_below
+from pyro_causal.tables.sheet import Sheet, sheet_below
 
 _REMEDY = "Open it in a spreadsheet program, and save it as xlsx or CSV without a password."
 _ADDRESS = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})([0-9]{1,18})["'][^<>]*+(?<!/)>""")
@@ -41,8 +41,7 @@ def read_workbook(content: bytes, names: Names, place: str, sheet: str | None) -
     for title, header in headers.items():
         if header.known == most_known:
             where = f"{place}, sheet {title!r}" if len(grids) > 1 else place
-            cells = cells_below(header, grids[title], names, where)
-            found[title] = Sheet(where, header.headings, *cells)
+            found[title] = sheet_below(header, grids[title], names, where)
     filled = {title: each for title, each in found.items() if each.rows} or found
     first, *others = filled.values()
     if any(other.columns != first.columns for other in others):

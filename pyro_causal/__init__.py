@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from pyro_causal.errors import NotIdentifiable as NotIdentifiable
     from pyro_causal.estimate import Estimate as Estimate
     from pyro_causal.estimate import Posterior as Posterior
+    from pyro_causal.files.graphs import read_graph as read_graph
+    from pyro_causal.files.problems import read_problem as read_problem
     from pyro_causal.graph.adjustment import adjustment_sets as adjustment_sets
     from pyro_causal.graph.causal_graph import CausalGraph as CausalGraph
     from pyro_causal.graph.identification import identify as identify
@@ -52,6 +54,8 @@ _HOMES = {
     "estimate_effect": "data.estimation.effects",
     "fit_scm": "data.fitted.fitting",
     "fit_parameters": "data.parameters",
+    "read_graph": "files.graphs",
+    "read_problem": "files.problems",
     "replay_noise": "scm.coupling",
     "BudgetExhausted": "errors",
     "Infeasible": "errors",

@@ -1,0 +1,1 @@
+"""Reading the graphs and problems that users write in files."""

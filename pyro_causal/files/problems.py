@@ -1,0 +1,120 @@
+"""Reading a problem from a TOML file."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pyro_causal.checks import as_count, require_known
+from pyro_causal.errors import CausalError
+from pyro_causal.files.document import as_texts, check_keys, expect, read_document
+from pyro_causal.files.drawing import Drawing
+from pyro_causal.files.entries import read_bounds, read_cost, read_domain
+from pyro_causal.files.graphs import is_graph_text, read_drawing
+from pyro_causal.files.lags import unrolled
+from pyro_causal.files.syntax import parse_chain
+from pyro_causal.files.text import located
+from pyro_causal.graph.causal_graph import CausalGraph
+from pyro_causal.problem.costs import Cost
+from pyro_causal.problem.dynamic import DynamicProblem
+from pyro_causal.problem.problem import Problem
+from pyro_causal.tables.disk import as_path
+
+_Entry = TypeVar("_Entry")
+_REQUIRED = ("graph", "target", "direction", "actions")
+_OPTIONAL = ("hidden", "contexts", "narrow", "costs", "constraints", "max_actions", "steps")
+_SECTIONS = ("actions", "costs", "constraints")
+_LISTS = ("graph", "hidden", "contexts", "narrow")
+_NAMES = 'a list of names, such as ["X"]'
+
+
+def read_problem(path: str | os.PathLike[str]) -> Problem | DynamicProblem:
+    """The problem in a TOML file; a `DynamicProblem` if the file has `steps`.
+
+    The keys are the arguments of `Problem`, with a `graph` as the system::
+
+        graph = ["Age -> Dose -> Pain", "Age -> Pain"]
+        target = "Pain"
+        direction = "minimize"
+
+        [actions]
+        Dose = { low = 0, high = 10 }
+    """
+    file = as_path(path, "A problem")
+    document = read_document(file)
+    with located(str(file)):
+        return _problem(document, file.parent)
+
+
+def _problem(document: dict[str, Any], folder: Path) -> Problem | DynamicProblem:
+    _refuse_strays(document)
+    check_keys(document, _REQUIRED, _OPTIONAL)
+    steps = as_count(document["steps"], "steps") if "steps" in document else None
+    graph = _graph(document, folder, steps)
+    target = expect(document["target"], str, "target", 'one name, such as "Y"')
+    direction = expect(document["direction"], str, "direction", '"maximize" or "minimize"')
+    actions = _section(document, "actions", lambda _, entry: read_domain(entry))
+    if not actions:
+        raise CausalError("[actions] is empty. Add a line such as X = { low = 0, high = 1 }.")
+
+    def cost(name: str, entry: object) -> Cost:
+        require_known(name, actions, "action")
+        return read_cost(entry, actions[name])
+
+    options: dict[str, Any] = {
+        "costs": _section(document, "costs", cost),
+        "constraints": _section(document, "constraints", lambda _, entry: read_bounds(entry)),
+        "max_actions": document.get("max_actions"),
+    }
+    for key in filter(document.__contains__, ("contexts", "narrow")):
+        if steps is not None:
+            raise CausalError(f"A problem with steps takes no {key}. Remove one of the two keys.")
+        options[key] = as_texts(document[key], key, _NAMES)
+    if steps is None:
+        return Problem(graph, target, actions, direction, **options)
+    return DynamicProblem(graph, target, actions, direction, steps, **options)
+
+
+def _refuse_strays(document: dict[str, Any]) -> None:
+    """In TOML, a key written below a [section] belongs to it, which is easy to overlook."""
+    sections = {name: document[name] for name in _SECTIONS if isinstance(document.get(name), dict)}
+    # An action may itself be called "steps" or "direction".
+    actions = [
+        name
+        for name, entry in sections.get("actions", {}).items()
+        if isinstance(entry, dict) or (isinstance(entry, list) and name not in _LISTS)
+    ]
+    for section, entries in sections.items():
+        for key, entry in entries.items():
+            if key in _REQUIRED + _OPTIONAL and key not in actions and not isinstance(entry, dict):
+                raise CausalError(
+                    f"The key {key!r} is under [{section}]. Move it above the first [section]."
+                )
+
+
+def _section(
+    document: dict[str, Any], section: str, read: Callable[[str, object], _Entry]
+) -> dict[str, _Entry]:
+    example = f"[{section}] on a line of its own, and then a line for each variable"
+    found = {}
+    for name, entry in expect(document.get(section, {}), dict, section, example).items():
+        with located(f"{section}.{name}"):
+            found[name] = read(name, entry)
+    return found
+
+
+def _graph(document: dict[str, Any], folder: Path, steps: int | None) -> CausalGraph:
+    source, drawing = document["graph"], Drawing()
+    if isinstance(source, str):
+        with located("graph"):
+            drawing = read_drawing(source if is_graph_text(source) else folder / source)
+    else:
+        example = 'a list of edges, such as ["X -> Y"], or the name of a DOT or dagitty file'
+        for chain in as_texts(source, "graph", example):
+            with located(f"graph, at {chain[:100]!r}"):
+                parse_chain(chain, drawing)
+    for name in as_texts(document.get("hidden", []), "hidden", _NAMES):
+        require_known(name, drawing.nodes, "hidden variable")
+        drawing.add_node(name, {"latent": True})
+    with located("graph"):
+        return unrolled(drawing, steps).graph()

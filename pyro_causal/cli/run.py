@@ -22,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem_argument(parser)
     parser.add_argument("--trials", type=int, default=200, metavar="N", help="default: 200")
     parser.add_argument("--seed", type=int, metavar="S", help="default: a random one, printed")
-    parser.add_argument("--method", default="auto", help="auto (default), coca, cobo, bo or random")
+    parser.add_argument(
+        "--method", default="auto", help="auto (default), coca, cobo, cbo, bo or random"
+    )
 
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:

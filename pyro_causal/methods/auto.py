@@ -1,8 +1,18 @@
 """The best method that we know for the problem at hand. It is free to improve."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.methods.bandits import Hindsight
 from pyro_causal.methods.coca import CoCa
+from pyro_causal.methods.joint.blueprints import Blueprint, open_minded
+from pyro_causal.methods.joint.method import JointMethod, Offers
+from pyro_causal.methods.method import ScopeLike
+from pyro_causal.problem.background import Background
 from pyro_causal.problem.problem import Problem, possibly_optimal
 from pyro_causal.surrogates.acquisition import UpperBound
 
@@ -10,8 +20,33 @@ from pyro_causal.surrogates.acquisition import UpperBound
 _WIDTH_WITHOUT_CONTEXTS = 2.0
 
 
-def auto(problem: Problem) -> CoCa:
+@dataclass(frozen=True, kw_only=True)
+class InformedCoCa(CoCa):
+    """Each scope's surrogate starts from what the observations and other scopes suggest."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coupled(JointMethod):
+    """One surrogate for all sets, with the causal prior for as long as it predicts the trials."""
+
+    learns_mechanisms: ClassVar[bool] = True
+    recommends_untried: ClassVar[bool] = True
+
+    def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
+        return possibly_optimal(problem)
+
+    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
+        return open_minded(has_prior, is_identified)
+
+    def score(self, offers: Offers) -> np.ndarray:
+        return np.asarray(offers.log_improvement() - np.log(offers.cost))
+
+
+def auto(problem: Problem, background: Background) -> CoCa | Coupled:
     scopes = possibly_optimal(problem)
-    has_contexts = any(map(contexts_of, scopes))
-    acquisition = UpperBound() if has_contexts else UpperBound(_WIDTH_WITHOUT_CONTEXTS)
+    if any(map(contexts_of, scopes)):
+        return InformedCoCa(scopes=scopes, bandit=Hindsight())
+    if len(scopes) > 1 or background.rows or problem.constraints:
+        return Coupled()
+    acquisition = UpperBound(_WIDTH_WITHOUT_CONTEXTS)
     return CoCa(scopes=scopes, bandit=Hindsight(), acquisition=acquisition)

@@ -1,14 +1,14 @@
 """Choosing one stage's actions from its reward model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyro_causal.errors import CausalError
 from pyro_causal.methods.failures import FailureRisk
-from pyro_causal.methods.variety import vetoes
+from pyro_causal.methods.variety import Veto, vetoes
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.acquisition import Acquisition
 from pyro_causal.surrogates.context_space import Rows
@@ -35,19 +35,22 @@ def explore(
     acquisition: Acquisition,
     rng: np.random.Generator,
     is_early: bool,
+    musts: Sequence[Veto] = (),
 ) -> np.ndarray:
-    """The point most worth trying, given the stage's `known` inputs and whether others follow."""
+    """The point most worth trying, given the stage's `known` inputs and whether others follow.
+
+    `musts` come before all other vetoes.
+    """
     context = model.contexts.features([known])
     pending = model.inputs_of(unfinished.pending) if unfinished.pending else None
-    risk = FailureRisk(model, unfinished.failed)
-    rules = vetoes(model, context, unfinished.pending, unfinished.failed, is_early)
+    risk = FailureRisk.of(model, unfinished.failed)
+    rules = [*musts, *vetoes(model, context, unfinished.pending, unfinished.failed, is_early)]
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         belief = model.predict(context, points, pending)
-        if unfinished.failed:
-            kept = 1 - risk.at(context, points)[..., None]
-            belief = kept * belief + (1 - kept) * [risk.reward, 1e-9]
-        return belief
+        if model.penalty:
+            belief[..., 0] -= model.penalty(context, points, 1.0)
+        return risk.discount(model.inputs(context, points), belief) if risk else belief
 
     def rank(points: np.ndarray, belief: np.ndarray) -> np.ndarray:
         scores = np.asarray(acquisition(belief[0, :, 0], belief[0, :, 1], rng), dtype=float)
@@ -77,7 +80,11 @@ def exploit(
     def best_for(part: np.ndarray) -> np.ndarray:
         def evaluate(points: np.ndarray) -> np.ndarray:
             hoped = hope(model, part, points, optimism)
-            return hoped if risk is None else hoped + risk.at(part, points) * (risk.reward - hoped)
+            if model.penalty:
+                hoped = hoped - model.penalty(part, points, 0.0)
+            if risk is None:
+                return hoped
+            return risk.discount(model.inputs(part, points), hoped[..., None])[..., 0]
 
         return maximise(evaluate, model.actions, _promising_points(model, part), rounds)[0]
 
@@ -99,7 +106,7 @@ def hope(
 
 def _promising_points(model: RewardModel, contexts: np.ndarray) -> np.ndarray:
     """For each context, the actions of the best trials and of those in the nearest contexts."""
-    best = model.regression.y.argsort(kind="stable")[-_STARTS:]
+    best = model.targets.argsort(kind="stable")[-_STARTS:]
     past = model.regression.X[:, : contexts.shape[1]]
     distances = (past**2).sum(1) - 2 * contexts @ past.T
     # Among equally near trials the latest, which knew the most, are taken.

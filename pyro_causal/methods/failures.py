@@ -19,35 +19,42 @@ class FailureRisk:
     failures better. If the context alone or pure chance does, no action is to blame.
     """
 
-    def __init__(self, model: RewardModel, failed: Rows) -> None:
-        self._model = model
-        # A failure counts as a standard deviation below the worst outcome.
-        self.reward = float(model.regression.y.min()) - 1
+    def __init__(
+        self, failures: np.ndarray, successes: np.ndarray, split: int, reward: float
+    ) -> None:
+        """The first `split` columns of the inputs are contexts. A failure counts as `reward`."""
+        self._reward = reward
         self._columns: slice | None = None
-        if not failed:
+        if not len(failures):
             return
-        failures, successes = (
-            model.inputs_of(failed[-_MOST_TRIALS:]),
-            model.regression.X[-_MOST_TRIALS:],
-        )
+        failures, successes = failures[-_MOST_TRIALS:], successes[-_MOST_TRIALS:]
         self._trials = np.concatenate([failures, successes])
         self._failed = np.arange(len(self._trials)) < len(failures)
-        split = model.contexts.features(failed[:1]).shape[1]
         suspects = [slice(split, None), *([slice(None)] if split else [])]
         blameless = [self._error(slice(split))] if split else []
-        rate_of_others = (len(failures) - self._failed) / (len(self._failed) - 1)
+        rate_of_others = (len(failures) - self._failed) / max(1, len(self._failed) - 1)
         blameless.append(float(np.mean((rate_of_others - self._failed) ** 2)))
         errors = [self._error(columns) for columns in suspects]
         if min(errors) < min(blameless):
             self._columns = suspects[int(np.argmin(errors))]
 
-    def at(self, contexts: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The weight, (m, k), that `reward` gets against the predicted one."""
+    @classmethod
+    def of(cls, model: RewardModel, failed: Rows) -> "FailureRisk | None":
+        if not failed:
+            return None
+        split = model.contexts.features(failed[:1]).shape[1]
+        # A failure counts as a standard deviation below the worst outcome.
+        reward = float(model.targets.min()) - 1
+        return cls(model.inputs_of(failed[-_MOST_TRIALS:]), model.regression.X, split, reward)
+
+    def discount(self, inputs: np.ndarray, belief: np.ndarray) -> np.ndarray:
+        """Move `belief`, whose last axis is a mean and any deviations, towards a sure failure."""
         if self._columns is None:
-            return np.zeros(points.shape[:2])
-        nearness = self._nearness(self._model.inputs(contexts, points), self._columns)
+            return belief
         # Squared, so that the edge of a failing region can still be approached.
-        return np.asarray(self._shares(nearness).reshape(points.shape[:2]) ** 2)
+        weight = self._shares(self._nearness(inputs, self._columns)) ** 2
+        failure = np.array([self._reward] + [1e-9] * (belief.shape[-1] - 1))
+        return np.asarray(belief + weight.reshape(*belief.shape[:-1], 1) * (failure - belief))
 
     def _error(self, columns: slice) -> float:
         """The error of predicting each trial's failure from all the others."""

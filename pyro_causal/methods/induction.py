@@ -2,71 +2,132 @@
 
 The last stage models the reward. Each earlier one models the reward plus what the later stages
 would have gained by choosing their best actions, so an early action is credited with what later
-ones can make of it.
+ones can make of it. Constrained variables are modelled, and credited, in the same way.
 """
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from pyro_causal.graph.diagram import Names
 from pyro_causal.graph.scope import Stage
 from pyro_causal.methods.choice import exploit, hope
+from pyro_causal.methods.imagination import Imagined
+from pyro_causal.methods.limits import Limits
+from pyro_causal.problem.constraints import Bounds
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.acquisition import DEFAULT_WIDTH
-from pyro_causal.surrogates.context_space import Rows
-from pyro_causal.surrogates.surrogate import RewardModel, Surrogate
+from pyro_causal.surrogates.context_space import ContextSpace, Rows
+from pyro_causal.surrogates.surrogate import RewardModel, Surrogate, guided
 
 _CREDIT_ROUNDS = 2
+# Fewer trials than this say less about the contexts' ranges than imagined ones do.
+_FEWEST_TO_SCALE_CONTEXTS = 10
 
 
-@dataclass
-class Induction:
-    """The models of `stages`. With `optimism`, later stages count as better than known."""
+@dataclass(frozen=True)
+class Task:
+    """What to learn of a scope. `movable` holds the bounded variables that each stage affects."""
 
     stages: Sequence[Stage]
     domains: Mapping[str, Domain]
     settings: Surrogate
-    optimism: float = 0.0
-    models: dict[Stage, RewardModel] = field(default_factory=dict)
+    bounds: Mapping[str, Bounds]
+    movable: Mapping[Stage, Names]
 
-    def fit(self, rows: Rows, rewards: np.ndarray, pooled_spread: float) -> None:
-        for stage in reversed(self.stages):
-            self.models[stage] = RewardModel(
-                self.settings,
-                stage,
-                self.domains,
-                rows,
-                rewards,
-                pooled_spread,
-                self.models.get(stage),
-            )
-            if stage != self.stages[0]:
-                rewards = rewards + _shortfall(self.models[stage], rows, self.optimism)
+
+@dataclass
+class Induction:
+    """The models of a task's stages.
+
+    Attributes:
+        optimism: Later stages count as this many standard deviations better than known.
+        margin: As for `Limits`.
+    """
+
+    task: Task
+    optimism: float = 0.0
+    margin: float = 0.0
+    models: dict[Stage, RewardModel] = field(default_factory=dict)
+    limits: dict[Stage, Limits] = field(default_factory=dict)
+
+    def fit(
+        self,
+        rows: Rows,
+        rewards: np.ndarray,
+        pooled_spread: float,
+        imagined: Imagined | None = None,
+    ) -> None:
+        """With no rows, the models are those of the imagined trials."""
+        task, outcomes = self.task, self._outcomes(rows, rewards)
+        is_scaled = imagined is None or len(rows) >= _FEWEST_TO_SCALE_CONTEXTS
+        met = rows if is_scaled or imagined is None else [*rows, *imagined.rows]
+        for stage in reversed(task.stages):
+            contexts = ContextSpace(stage.inputs, task.domains, met)
+            model_of = partial(RewardModel, task.settings, stage, task.domains, contexts=contexts)
+            real = partial(model_of, rows, outcomes[:, 0], pooled_spread, self.models.get(stage))
+            if imagined is None:
+                self.models[stage] = real()
+            else:
+                guess = model_of(imagined.rows, imagined.rewards, 1.0, shares=imagined.shares)
+                self.models[stage] = guided(real, guess, rows, outcomes[:, 0]) if rows else guess
+                if stage != task.stages[0]:
+                    gains = _gains([guess], imagined.rows)[:, 0]
+                    imagined = replace(imagined, rewards=imagined.rewards + gains)
+            if task.bounds and rows:
+                columns = zip(task.bounds, outcomes.T[1:], strict=True)
+                gauges = {name: model_of(rows, v, float(v.std())) for name, v in columns}
+                self.limits[stage] = Limits(
+                    self.models[stage], gauges, task.bounds, task.movable[stage], rows, self.margin
+                )
+            if stage != task.stages[0] and rows:
+                outcomes = outcomes + _gains(self._models_of(stage), rows, self.optimism)
 
     def extend(self, row: Mapping[str, Value], reward: float) -> float:
         """Add a trial without refitting. Returns the last stage's prior upper bound for it."""
-        last = self.models[self.stages[-1]]
-        mean, deviation = last.extend(row, reward)
-        for later, earlier in itertools.pairwise(reversed(self.stages)):
-            reward += float(_shortfall(self.models[later], [row], self.optimism)[0])
-            self.models[earlier].extend(row, reward)
-        return float(last.scale.decode(np.array(mean + DEFAULT_WIDTH * deviation)))
+        stages, outcomes = self.task.stages, self._outcomes([row], np.array([reward]))[0]
+        mean, deviation = self._extend(stages[-1], row, outcomes)
+        for later, earlier in itertools.pairwise(reversed(stages)):
+            outcomes = outcomes + _gains(self._models_of(later), [row], self.optimism)[0]
+            self._extend(earlier, row, outcomes)
+        scale = self.models[stages[-1]].scale
+        return float(scale.decode(np.array(mean + DEFAULT_WIDTH * deviation)))
 
     def total_shortfall(self, rows: Rows) -> np.ndarray:
         """How much more each trial would have earned, had no stage explored."""
-        return sum((_shortfall(model, rows) for model in self.models.values()), np.zeros(len(rows)))
+        return sum((_gains([m], rows)[:, 0] for m in self.models.values()), np.zeros(len(rows)))
 
     def has_room_for(self, row: Mapping[str, Value]) -> bool:
         return all(model.contexts.has_room_for(row) for model in self.models.values())
 
+    def _outcomes(self, rows: Rows, rewards: np.ndarray) -> np.ndarray:
+        """A column of rewards, then one for each constrained variable."""
+        bounded = np.array([[row[name] for name in self.task.bounds] for row in rows], dtype=float)
+        return np.column_stack([rewards, bounded.reshape(len(rows), len(self.task.bounds))])
 
-def _shortfall(model: RewardModel, rows: Rows, optimism: float = 0.0) -> np.ndarray:
-    """How far each row's action fell short of the best one for its context."""
-    contexts = model.contexts.features(rows)
-    best = exploit(model, contexts, _CREDIT_ROUNDS, optimism)
-    hoped = hope(model, contexts, best[:, None], optimism)
-    taken = model.mean(contexts, model.actions.points(rows)[:, None])
-    return np.asarray(model.scale.decode(hoped) - model.scale.decode(taken))[:, 0]
+    def _models_of(self, stage: Stage) -> list[RewardModel]:
+        gauges = self.limits[stage].gauges.values() if self.limits else ()
+        return [self.models[stage], *gauges]
+
+    def _extend(
+        self, stage: Stage, row: Mapping[str, Value], outcomes: np.ndarray
+    ) -> tuple[float, float]:
+        pairs = zip(self._models_of(stage), outcomes.tolist(), strict=True)
+        expected = [model.extend(row, outcome) for model, outcome in pairs]
+        return expected[0]
+
+
+def _gains(models: Sequence[RewardModel], rows: Rows, optimism: float = 0.0) -> np.ndarray:
+    """What each row would have gained in each model, by the first one's best action."""
+    contexts = models[0].contexts.features(rows)
+    best = exploit(models[0], contexts, _CREDIT_ROUNDS, optimism)[:, None]
+    taken = models[0].actions.points(rows)[:, None]
+    columns = []
+    for model in models:
+        hoped = hope(model, contexts, best, optimism if model is models[0] else 0.0)
+        columns.append(model.scale.decode(hoped) - model.scale.decode(model.mean(contexts, taken)))
+    return np.concatenate(columns, axis=1)

@@ -1,21 +1,25 @@
 """The trials of one scope, and what has been learned from them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 
+from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, Stage
-from pyro_causal.methods.induction import Induction
-from pyro_causal.problem.domains import Domain
+from pyro_causal.methods.imagination import Imagined
+from pyro_causal.methods.induction import Induction, Task
+from pyro_causal.methods.search import CAUTION, first_trials
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.context_space import Rows
-from pyro_causal.surrogates.surrogate import RewardModel, Surrogate
+from pyro_causal.surrogates.surrogate import RewardModel
 
 _GROWTH_BETWEEN_FITS = 1.3
-_MOST_FIRST_TRIALS = 10
 # In standard deviations. Without it an early action is dropped before its sequel is learned.
 _OPTIMISM = 1.0
+# The reward lost for missing a constraint, both in standard deviations.
+_PRICE_OF_VIOLATION = 10.0
 
 
 class Learner:
@@ -23,42 +27,72 @@ class Learner:
 
     Trials are absorbed one by one, in order, and only when a result is needed. So the state
     depends on the trials alone, and not on when it was asked for.
+
+    Args:
+        imagine: The scope's imagined trials, after a number of the study's have been told.
     """
 
     def __init__(
-        self,
-        scope: Scope,
-        stages: Sequence[Stage],
-        domains: Mapping[str, Domain],
-        settings: Surrogate,
-        has_rivals: bool,
+        self, scope: Scope, task: Task, has_rivals: bool, imagine: Callable[[int], Imagined | None]
     ) -> None:
-        self._has_rivals = has_rivals
-        self.scope, self.stages = scope, stages
+        self._has_rivals, self.imagine = has_rivals, imagine
+        self.scope, self.task, self.stages = scope, task, task.stages
         self.started = 0
         self.rows: list[Mapping[str, Value]] = []
         self.rewards = np.empty(0)
         self._pooled_spreads: list[float] = []
-        self._induction = Induction(stages, domains, settings, _OPTIMISM)
-        self._next_fit = min(_MOST_FIRST_TRIALS, 2 + len(scope))
+        self._told: list[int] = []
+        self._induction = Induction(task, _OPTIMISM)
+        self._next_fit = first_trials(len(scope))
         self._absorbed = 0
         self._shortfalls: list[float] = []
         self._upper_bounds: list[float] = []
 
-    def add(self, row: Mapping[str, Value], reward: float, pooled_spread: float) -> None:
+    def add(self, row: Mapping[str, Value], reward: float, pooled_spread: float, told: int) -> None:
         self.rows.append(row)
+        self._told.append(told)
         self.rewards = np.append(self.rewards, reward)
         self._pooled_spreads.append(pooled_spread)
 
     def model(self, stage: Stage) -> RewardModel | None:
-        """The stage's model, once there are enough trials for one."""
+        """The stage's model, once there are enough trials or observations for one."""
         self._catch_up()
-        return self._induction.models.get(stage)
+        return (self._induction.models or self._first_guess).get(stage)
+
+    @cached_property
+    def _first_guess(self) -> dict[Stage, RewardModel]:
+        induction = Induction(self.task)
+        if (imagined := self.imagine(0)) is not None:
+            induction.fit([], np.empty(0), 1.0, imagined)
+        return induction.models
+
+    def sample_means(self) -> dict[str, Estimate]:
+        """Those of the constrained variables."""
+        found = {}
+        for name in self.task.bounds:
+            values = np.array([row[name] for row in self.rows], dtype=float)
+            stderr = values.std() / math.sqrt(len(values) - 1) if len(values) > 1 else math.inf
+            found[name] = Estimate(float(values.mean()), float(stderr), name=name)
+        return found
 
     @property
     def greedy_rewards(self) -> np.ndarray:
         self._catch_up()
-        return self.rewards + self._shortfalls
+        lost = (
+            _PRICE_OF_VIOLATION * self._violation() * self._pooled_spreads[-1] if self.rows else 0
+        )
+        return self.rewards + self._shortfalls - lost
+
+    def _violation(self) -> float:
+        if self.stages:
+            limits = self._induction.limits.get(self.stages[0])
+            return limits.violation if limits else 0.0
+        return sum(
+            float(self.task.bounds[name].excess(mean.mean, mean.stderr, -CAUTION))
+            / (mean.stderr * math.sqrt(len(self.rows)) or 1e-9)
+            for name, mean in self.sample_means().items()
+            if math.isfinite(mean.stderr)
+        )
 
     @property
     def upper_bounds(self) -> np.ndarray:
@@ -75,7 +109,8 @@ class Learner:
         bound = induction.extend(row, float(self.rewards[index])) if induction.models else math.nan
         if count >= self._next_fit or not induction.has_room_for(row):
             rows = self.rows[:count]
-            induction.fit(rows, self.rewards[:count], self._pooled_spreads[index])
+            imagined = self.imagine(self._told[index])
+            induction.fit(rows, self.rewards[:count], self._pooled_spreads[index], imagined)
             self._shortfalls = self._shortfalls_of(rows)
             self._next_fit = math.ceil(count * _GROWTH_BETWEEN_FITS)
         else:

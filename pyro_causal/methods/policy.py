@@ -12,11 +12,10 @@ from pyro_causal.methods.choice import exploit
 from pyro_causal.methods.failures import FailureRisk
 from pyro_causal.methods.induction import Induction
 from pyro_causal.methods.learner import Learner
-from pyro_causal.problem.domains import Domain
+from pyro_causal.methods.search import CAUTION
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.numerics import isolated
-from pyro_causal.surrogates.surrogate import Surrogate
 
 _ROUNDS = 8
 _MOST_CONTEXTS = 500
@@ -26,23 +25,29 @@ class Policy:
     """Fitted afresh, so that asking for it changes nothing in the search, and it never changes."""
 
     def __init__(
-        self,
-        learner: Learner,
-        domains: Mapping[str, Domain],
-        settings: Surrogate,
-        failed: Mapping[Stage, Rows],
-        pooled_spread: float,
+        self, learner: Learner, failed: Mapping[Stage, Rows], pooled_spread: float, told: int
     ) -> None:
-        self.scope, self.stages = learner.scope, learner.stages
-        self._induction = Induction(self.stages, domains, replace(settings, power_transform=False))
-        self._induction.fit(learner.rows, learner.rewards, pooled_spread)
-        self._risks = {
-            s: FailureRisk(model, failed[s]) for s, model in self._induction.models.items()
-        }
+        self.scope, self.stages, task = learner.scope, learner.stages, learner.task
+        task = replace(task, settings=replace(task.settings, power_transform=False))
+        self._induction = induction = Induction(task, margin=CAUTION)
+        induction.fit(learner.rows, learner.rewards, pooled_spread, learner.imagine(told))
+        self._risks = {s: FailureRisk.of(model, failed[s]) for s, model in induction.models.items()}
         if self.stages:
             self.reward = self._modelled_reward(learner.rows[-_MOST_CONTEXTS:])
+            self.means = induction.limits[self.stages[0]].means() if task.bounds else {}
         else:
             self.reward = _sample_mean(learner.rewards, pooled_spread)
+            self.means = learner.sample_means()
+
+    def predict(self, row: Mapping[str, Value]) -> Estimate:
+        """The reward of a trial with these contexts and actions."""
+        if not self.stages:
+            return self.reward
+        model = self._induction.models[self.stages[-1]]
+        mean, variance = model.average(
+            model.contexts.features([row]), model.actions.points([row])[None]
+        )
+        return Estimate(mean, math.sqrt(variance))
 
     def choose(self, stage: Stage, known: Mapping[str, Value]) -> dict[str, Value]:
         model = self._induction.models[stage]
@@ -65,14 +70,11 @@ class Policy:
             model = self._induction.models[stage]
             contexts = model.contexts.features(rows)
             points = self._best_points(stage, contexts)[:, None]
-            inputs, weights = model.inputs(contexts, points), evenly
             if stage == self.stages[0]:
-                best = model.scale.decode(model.mean(contexts, points))
-                mean = float(best.mean())
-                variance += float(best.var()) / max(1, len(rows) - 1)
-            else:
-                inputs = np.concatenate([inputs, model.inputs_of(rows)])
-                weights = np.concatenate([evenly, -evenly])
+                mean, variance = model.average(contexts, points)
+                continue
+            inputs = np.concatenate([model.inputs(contexts, points), model.inputs_of(rows)])
+            weights = np.concatenate([evenly, -evenly])
             variance += model.regression.variance_of_sum(inputs, weights) * model.scale.spread**2
         return Estimate(mean, math.sqrt(variance))
 

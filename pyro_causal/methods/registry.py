@@ -1,32 +1,49 @@
-"""From what a user passes as `method` to checked parts."""
+"""From what a user passes as `method` to its search."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.graph.causal_graph import diagram_of, known_names
-from pyro_causal.graph.scope import Scope, contexts_of, require_acyclic
-from pyro_causal.methods.auto import auto
+from pyro_causal.methods.auto import InformedCoCa, auto
+from pyro_causal.methods.bandit_search import BanditSearch
 from pyro_causal.methods.bandits import Bandit
 from pyro_causal.methods.baselines import BO, CoBO, RandomSearch
+from pyro_causal.methods.cbo import CBO
 from pyro_causal.methods.coca import CoCa
+from pyro_causal.methods.gc_cbo import GCCBO
+from pyro_causal.methods.joint.method import JointMethod
+from pyro_causal.methods.joint.search import JointSearch
 from pyro_causal.methods.method import Method
-from pyro_causal.problem.problem import Problem
+from pyro_causal.methods.search import Search, Setup
 from pyro_causal.surrogates.surrogate import Surrogate
 
-_BY_NAME: dict[str, Callable[[Problem], Method]] = {
-    "auto": auto,
-    "coca": lambda problem: CoCa(),
-    "cobo": lambda problem: CoBO(),
-    "bo": lambda problem: BO(),
-    "random": lambda problem: RandomSearch(),
+_BY_NAME: dict[str, Callable[[Setup], Method | JointMethod]] = {
+    "auto": lambda setup: auto(setup.problem, setup.background),
+    "coca": lambda setup: CoCa(),
+    "cobo": lambda setup: CoBO(),
+    "cbo": lambda setup: CBO(),
+    "gc-cbo": lambda setup: GCCBO(),
+    "bo": lambda setup: BO(),
+    "random": lambda setup: RandomSearch(),
 }
 
 
-def resolve(method: str | Method, problem: Problem) -> Method:
+def search_for(method: str | Method | JointMethod, setup: Setup) -> Search:
     if isinstance(method, str):
         require_known(method, _BY_NAME, "method")
-        return _BY_NAME[method](problem)
+        method = _BY_NAME[method](setup)
+    if isinstance(method, GCCBO) and not setup.background.rows:
+        raise CausalError(
+            "GC-CBO builds its kernel from observations, and there are none. Pass observations=, "
+            "or use the method 'auto' or 'cbo'."
+        )
+    if isinstance(method, JointMethod):
+        return JointSearch(setup, method)
+    is_informed = isinstance(method, InformedCoCa) and setup.background.rows > 0
+    return BanditSearch(setup, _checked(method), is_informed)
+
+
+def _checked(method: object) -> Method:
     if isinstance(method, type) or not isinstance(method, Method):
         raise CausalError(
             f"method must be one of {listing(_BY_NAME)}, or an object with list_scopes, bandit, "
@@ -44,28 +61,3 @@ def resolve(method: str | Method, problem: Problem) -> Method:
                 f"pyro_causal.methods.{example}."
             )
     return method
-
-
-def scopes_of(method: Method, problem: Problem) -> list[Scope]:
-    """The method's scopes, each checked against what the problem allows."""
-    listed = method.list_scopes(problem)
-    is_list = isinstance(listed, Iterable) and not isinstance(listed, Mapping)
-    if not is_list or not (scopes := list(dict.fromkeys(map(Scope, listed)))):
-        raise CausalError(f"A method needs a list of at least one scope; got {listed!r}.")
-    for scope in scopes:
-        seen = known_names(problem.graph, contexts_of(scope), "context")
-        for action in scope:
-            require_known(action, problem.actions, "action")
-        if barred := seen - set(problem.contexts):
-            raise CausalError(
-                f"The scope {scope} reads {listing(sorted(barred))}, which the problem does not "
-                "allow as a context. Remove it from the scope."
-            )
-        acted = diagram_of(problem.graph).under(scope)
-        require_acyclic(acted.parents, scope)
-        if late := seen & acted.descendants([problem.target]):
-            raise CausalError(
-                f"The scope {scope} reads {listing(sorted(late))}, which comes after the target. "
-                "Remove it from the scope."
-            )
-    return scopes

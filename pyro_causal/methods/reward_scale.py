@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from pyro_causal.estimate import Estimate
+from pyro_causal.priors.coding import Coding
 
 _BITS_KEPT = 28
 _LARGEST = 1e100
@@ -16,9 +19,18 @@ class RewardScale:
     """
 
     def __init__(self, direction: str) -> None:
-        self._sign = 1.0 if direction == "maximize" else -1.0
+        self.sign = 1.0 if direction == "maximize" else -1.0
         self._origin: float | None = None
         self._unit = 0.0
+
+    @property
+    def unit(self) -> float:
+        """The outcome's change for a reward of 1; zero while all outcomes have been equal."""
+        return 2 * self._unit
+
+    def start_from(self, coding: Coding) -> None:
+        """Make rewards the observations' standard scores, apart from their sign."""
+        self._origin, self._unit = coding.centre / 2, coding.spread / 2
 
     def reward(self, outcome: float) -> float:
         # Halved, so that the difference of any two floats is finite.
@@ -29,9 +41,14 @@ class RewardScale:
         if not gap:
             return 0.0
         fraction, exponent = math.frexp(max(-_LARGEST, min(gap / self._unit, _LARGEST)))
-        return self._sign * math.ldexp(round(fraction * 2**_BITS_KEPT), exponent - _BITS_KEPT)
+        return self.sign * math.ldexp(round(fraction * 2**_BITS_KEPT), exponent - _BITS_KEPT)
+
+    def outcomes(self, means: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * ((self._origin or 0.0) + self.sign * self._unit * means), self.unit * errors
 
     def outcome(self, reward: Estimate) -> Estimate:
-        half = (self._origin or 0.0) + self._sign * self._unit * reward.mean
-        stderr = 2 * self._unit * reward.stderr if math.isfinite(reward.stderr) else math.inf
-        return Estimate(2 * half, stderr)
+        is_finite = math.isfinite(reward.stderr)
+        mean, stderr = self.outcomes(
+            np.array(reward.mean), np.array(reward.stderr if is_finite else 0)
+        )
+        return Estimate(float(mean), float(stderr) if is_finite else math.inf)

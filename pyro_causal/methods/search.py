@@ -1,142 +1,136 @@
-"""The one optimisation loop's decisions, as functions of the trials and the seed."""
+"""The decisions that the one loop of ask, act and tell leaves to a method."""
 
-import math
-import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import cast
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
 
-import numpy as np
-
-from pyro_causal.errors import CausalError
+from pyro_causal.checks import listing
+from pyro_causal.errors import CausalError, Infeasible, warn
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, Stage, stages_of
-from pyro_causal.methods.bandits import pooled_spread
-from pyro_causal.methods.choice import Unfinished, explore
-from pyro_causal.methods.learner import Learner
-from pyro_causal.methods.method import Method
-from pyro_causal.methods.policy import Policy
-from pyro_causal.methods.registry import scopes_of
-from pyro_causal.methods.reward_scale import RewardScale
-from pyro_causal.problem.domains import Categorical
+from pyro_causal.methods.scopes import ListsScopes, scopes_of
+from pyro_causal.problem.background import Background
+from pyro_causal.problem.budget import Budget
 from pyro_causal.problem.history import History
 from pyro_causal.problem.problem import Problem
-from pyro_causal.problem.streams import Purpose, stream
-from pyro_causal.problem.values import Value, kind_of
-from pyro_causal.surrogates.action_space import ActionSpace
-from pyro_causal.surrogates.context_space import Rows
-from pyro_causal.surrogates.maximiser import spread_points
-from pyro_causal.surrogates.numerics import isolated
+from pyro_causal.problem.values import Value
 
-# A scope is recommended for its value less this many standard errors.
-_CAUTION = 2.0
+# In standard errors: what is taken off a scope's value, and kept between a mean and its bound.
+CAUTION = 2.0
+_MOST_FIRST_TRIALS = 10
 
 
-class Search:
-    """Chooses scopes and actions. All that it keeps can be rebuilt from `history` and `seed`."""
+@dataclass(frozen=True)
+class Setup:
+    """All that a search may know. Whatever else it keeps can be rebuilt from this."""
 
-    def __init__(self, problem: Problem, method: Method, seed: int, history: History) -> None:
-        self._target, self._domains = problem.target, problem.actions
-        self._method, self._seed, self._history = method, seed, history
-        self.scopes = scopes_of(method, problem)
-        diagram = diagram_of(problem.graph)
-        self._learners = {
-            scope: Learner(
-                scope,
-                stages_of(scope, diagram),
-                self._domains,
-                method.surrogate,
-                len(self.scopes) > 1,
-            )
-            for scope in self.scopes
-        }
-        self._scale = RewardScale(problem.direction)
-        self._rewards: list[float] = []
+    problem: Problem
+    seed: int
+    background: Background
+    history: History
+    budget: Budget
 
-    def stages(self, scope: Scope) -> Sequence[Stage]:
-        return self._learners[scope].stages
 
-    def choose_scope(self, number: int) -> Scope:
-        if len(self.scopes) == 1:
-            return self.scopes[0]
-        arms = self._updated_learners()
-        with isolated():
-            chosen = self._method.bandit.choose(arms, stream(self._seed, Purpose.SCOPE, number))
-        if not isinstance(chosen, numbers.Integral) or not 0 <= chosen < len(arms):
-            raise CausalError(
-                f"The bandit returned {chosen!r}, not a position from 0 to {len(arms) - 1}."
-            )
-        return self.scopes[chosen]
+class FixedPolicy(Protocol):
+    """A policy that no longer learns or explores."""
 
+    @property
+    def scope(self) -> Scope: ...
+
+    @property
+    def stages(self) -> Sequence[Stage]: ...
+
+    def choose(self, stage: Stage, known: Mapping[str, Value]) -> dict[str, Value]: ...
+
+
+@dataclass(frozen=True)
+class Best:
+    """A policy, with the means of the target and of the constrained variables under it."""
+
+    policy: FixedPolicy
+    value: Estimate
+    means: Mapping[str, Estimate]
+
+
+class Search(ABC):
+    """One study's search.
+
+    Attributes:
+        observes: A trial that sets nothing is wanted as one more observation.
+        is_pruned: Its scopes may lack the best one if a domain is narrower than declared.
+    """
+
+    observes, is_pruned = False, True
+
+    def __init__(self, setup: Setup, method: ListsScopes) -> None:
+        self._setup = setup
+        self.scopes = scopes_of(method, setup.problem)
+        diagram = diagram_of(setup.problem.graph)
+        self.stages = cache(lambda scope: stages_of(scope, diagram))
+
+    @abstractmethod
+    def start(self, number: int) -> tuple[Scope, Mapping[str, Value]]:
+        """The scope of a new trial, and any levels that were chosen with it."""
+
+    @abstractmethod
     def choose_actions(
         self, number: int, stage: Stage, known: Mapping[str, Value]
     ) -> dict[str, Value]:
         """The actions of `stage` in trial `number`. `known` holds the stage's inputs alone."""
-        self._updated_learners()
-        scope = self._history.records[number].scope
-        learner, acquisition = self._learners[scope], self._method.acquisition
-        position = learner.stages.index(stage)
-        space = ActionSpace({name: self._domains[name] for name in stage.actions})
-        rng = stream(self._seed, Purpose.ACTIONS, number, position)
-        if acquisition is None:
-            return space.values(rng.random(space.size))
-        with isolated():
-            if (model := learner.model(stage)) is not None:
-                unfinished = Unfinished(
-                    self._acted(scope, stage, "pending"), self._acted(scope, stage, "failed")
+
+    @abstractmethod
+    def candidates(self) -> list[Best]:
+        """Policies to recommend, best first. Constraints may rule some out."""
+
+    @abstractmethod
+    def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
+        """The target's mean when `actions` are set, after seeing `seen`."""
+
+    def diagnostics(self) -> dict[str, float]:
+        return {}
+
+    def best(self) -> Best:
+        if not self._setup.history.completed:
+            raise no_trials()
+        candidates = self.candidates()
+        for best in candidates:
+            if not self._broken(best, CAUTION):
+                return best
+        for best in candidates:
+            if not self._broken(best, 0.0):
+                warn(
+                    f"The recommendation may break a constraint: {self._describe(best, CAUTION)}. "
+                    "Run more trials to be sure."
                 )
-                is_early = stage != learner.stages[-1]
-                return space.values(explore(model, known, unfinished, acquisition, rng, is_early))
-        shift = stream(self._seed, Purpose.DESIGN, self.scopes.index(scope), position)
-        design, turn = spread_points(space.size), self._history.numbers_in(scope).index(number)
-        point = (
-            design[turn] + shift.random(space.size)
-            if turn < len(design)
-            else rng.random(space.size)
+                return best
+        nearest = min(candidates, key=lambda best: sum(self._broken(best, 0.0).values()))
+        raise Infeasible(
+            f"No feasible intervention has been found. The nearest is {nearest.policy.scope}, "
+            f"under which {self._describe(nearest, 0.0)}. Run more trials, widen the domains, or "
+            f"loosen the constraint on {listing(self._broken(nearest, 0.0))}."
         )
-        return space.values(point % 1)
 
-    def best_policy(self) -> tuple[Policy, Estimate]:
-        """The policy to recommend, and its value in the target's units."""
-        learners = [learner for learner in self._updated_learners() if learner.rows]
-        if not learners:
-            raise CausalError("No trial is complete yet; tell at least one outcome first.")
-        spread = pooled_spread(learners)
-        with isolated():
-            policies = (
-                Policy(
-                    learner,
-                    self._domains,
-                    self._method.surrogate,
-                    {
-                        stage: self._acted(learner.scope, stage, "failed")
-                        for stage in learner.stages
-                    },
-                    spread,
-                )
-                for learner in learners
-            )
-            best = max(policies, key=lambda p: p.reward.mean - _CAUTION * p.reward.stderr)
-        reward = best.reward if len(self._rewards) > 1 else Estimate(best.reward.mean, math.inf)
-        return best, replace(self._scale.outcome(reward), name=self._target)
+    def _broken(self, best: Best, margin: float) -> dict[str, float]:
+        """How far each mean, give or take `margin` standard errors, lies beyond its bounds."""
+        bounds = self._setup.problem.constraints
+        found = {n: bounds[n].excess(e.mean, e.stderr, margin) for n, e in best.means.items()}
+        return {name: float(excess) for name, excess in found.items() if excess > 0}
 
-    def _updated_learners(self) -> list[Learner]:
-        for record in self._history.completed[len(self._rewards) :]:
-            self._rewards.append(self._scale.reward(cast(float, record.values[self._target])))
-            spread = float(np.std(self._rewards))
-            self._learners[record.scope].add(record.values, self._rewards[-1], spread)
-        for scope, learner in self._learners.items():
-            learner.started = len(self._history.numbers_in(scope))
-        return list(self._learners.values())
+    def _describe(self, best: Best, margin: float) -> str:
+        bounds = self._setup.problem.constraints
+        return "; ".join(
+            f"the mean of {name!r} is {best.means[name]} and must be {bounds[name]}"
+            for name in self._broken(best, margin)
+        )
 
-    def _acted(self, scope: Scope, stage: Stage, state: str) -> Rows:
-        """The values of the scope's trials in `state` that the stage's model can take as inputs."""
-        example = self._learners[scope].rows[0]
-        free_form = [n for n in stage.contexts if not isinstance(self._domains.get(n), Categorical)]
-        return [
-            record.values
-            for record in self._history.unfinished()
-            if record.scope == scope and record.state == state and record.has(stage)
-            if all(kind_of(record.values[name]) == kind_of(example[name]) for name in free_form)
-        ]
+
+def first_trials(actions: int) -> int:
+    """The number of evenly spread trials that come before a surrogate without a prior."""
+    return min(_MOST_FIRST_TRIALS, 2 + actions)
+
+
+def no_trials() -> CausalError:
+    return CausalError("No trial is complete yet; tell at least one outcome first.")

@@ -26,16 +26,20 @@ def vetoes(
         [model.contexts.features(unfinished), model.regression.X[:, : context.shape[1]]]
     )
     here = (contexts == context).all(1)
-    found = []
-    if len(awaited := points[: len(pending)][here[: len(pending)]]):
-        found.append(_near(awaited, SAME_PLACE))
+    awaited = points[: len(pending)][here[: len(pending)]]
+    found = repeats(awaited, points[here])
     if is_early and (neglected := _neglected_level(model, points)):
-        found.append(lambda candidates: candidates[:, neglected[0]] != neglected[1])
-    if here.any():
-        # A surrogate that is wrongly sure would otherwise suggest one value for ever.
-        tried = np.unique(points[here], axis=0)
-        if len(tried) < _DISTINCT_PER_ROOT_TRIAL * math.sqrt(here.sum()):
-            found.append(_near(tried, 0.0))
+        found.insert(bool(len(awaited)), lambda offers: offers[:, neglected[0]] != neglected[1])
+    return found
+
+
+def repeats(awaited: np.ndarray, started: np.ndarray) -> list[Veto]:
+    """The rules against repeating a pending point, and against repeating any too often."""
+    found = [_near(awaited, SAME_PLACE)] if len(awaited) else []
+    # A surrogate that is wrongly sure would otherwise suggest one value for ever.
+    tried = np.unique(started, axis=0)
+    if len(tried) < _DISTINCT_PER_ROOT_TRIAL * math.sqrt(len(started)):
+        found.append(_near(tried, 0.0))
     return found
 
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pyro_causal.checks import is_finite_number, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph
-from pyro_causal.problem.domains import Categorical, Domain
+from pyro_causal.problem.domains import Domain, text_choices
 from pyro_causal.problem.values import plain
 
 
@@ -23,6 +25,12 @@ class Bounds(NamedTuple):
             -math.inf if self.low is None else self.low,
             math.inf if self.high is None else self.high,
         )
+
+    def excess(self, mean: Any, stderr: Any = 0.0, margin: float = 0.0) -> np.ndarray:
+        """How far `mean`, give or take `margin` standard errors, lies outside."""
+        low, high = self.ends
+        beyond = np.maximum(mean - high, low - mean) + (margin * stderr if margin else 0.0)
+        return np.asarray(np.maximum(beyond, 0.0))
 
     def __str__(self) -> str:
         if self.low is None or self.high is None:
@@ -43,8 +51,7 @@ def read_constraints(
         require_known(name, graph.nodes, "variable in constraints")
         if name == target:
             raise CausalError(f"The target {name!r} is optimised, so remove it from constraints.")
-        domain = domains.get(name)
-        if isinstance(domain, Categorical) and any(isinstance(c, str) for c in domain.choices):
+        if name in text_choices(domains):
             raise CausalError(
                 f"{name!r} is text, so it has no mean to constrain. Remove the unwanted choices "
                 "from its domain."

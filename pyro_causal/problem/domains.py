@@ -1,6 +1,6 @@
 """The values that an action may take."""
 
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -80,6 +80,15 @@ class Categorical:
 
 
 Domain: TypeAlias = Real | Integer | Categorical
+
+
+def text_choices(domains: Mapping[str, Domain]) -> dict[str, tuple[Value, ...]]:
+    """The choices of those actions that have text among them."""
+    return {
+        name: domain.choices
+        for name, domain in domains.items()
+        if isinstance(domain, Categorical) and any(isinstance(c, str) for c in domain.choices)
+    }
 
 
 def _bounds(domain: Real | Integer) -> tuple[float, float]:

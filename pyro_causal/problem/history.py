@@ -1,7 +1,7 @@
 """What is kept of a study's trials."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from pyro_causal.graph.scope import Scope, Stage
@@ -12,12 +12,30 @@ State = Literal["pending", "complete", "failed"]
 
 @dataclass(frozen=True)
 class Record:
-    """One trial. `values` holds the contexts seen, the actions set and the outcome, so far."""
+    """One trial. `values` holds the contexts seen, the actions set and the outcome, so far.
+
+    Attributes:
+        plan: The levels that were chosen together with the scope, if they were.
+        samples: The outcome is the mean of this many units.
+        cost: What it has cost, or is expected to while it is pending.
+    """
 
     number: int
     scope: Scope
     state: State = "pending"
     values: Mapping[str, Value] = field(default_factory=dict)
+    plan: Mapping[str, Value] = field(default_factory=dict)
+    samples: int = 1
+    cost: float = 0.0
+
+    @property
+    def actions(self) -> dict[str, Value]:
+        """The levels that were set, or else planned."""
+        levels = {**self.plan, **self.values}
+        return {name: levels[name] for name in self.scope if name in levels}
+
+    def without(self, name: str) -> "Record":
+        return replace(self, values={n: value for n, value in self.values.items() if n != name})
 
     def has(self, stage: Stage) -> bool:
         """Whether the stage has acted."""
@@ -33,12 +51,11 @@ class History:
         self._by_scope: dict[Scope, list[int]] = {}
         self._unfinished: dict[int, Record] = {}
 
-    def start(self, scope: Scope) -> Record:
-        record = Record(len(self.records), scope)
+    def start(self, record: Record) -> None:
+        """Add a pending trial, which has the next number."""
         self.records.append(record)
-        self._by_scope.setdefault(scope, []).append(record.number)
+        self._by_scope.setdefault(record.scope, []).append(record.number)
         self._unfinished[record.number] = record
-        return record
 
     def update(self, record: Record) -> None:
         """Replace a pending trial's record."""

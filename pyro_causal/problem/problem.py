@@ -112,15 +112,28 @@ class Problem:
 
 
 def possibly_optimal(problem: Problem) -> list[Scope]:
-    return pomps(
-        problem.graph,
-        problem.target,
-        problem.actions,
-        problem.contexts,
-        problem.narrow,
-        constrained=problem.constraints,
-        max_actions=problem.max_actions,
-    )
+    return list(_pomps(problem, problem.contexts, problem.narrow))
+
+
+def constant_scopes(problem: Problem, pruned: bool) -> list[Scope]:
+    """The possibly-optimal sets, or unless `pruned` all the minimal ones."""
+    return list(_pomps(problem, (), problem.narrow if pruned else tuple(problem.actions)))
+
+
+def _pomps(problem: Problem, contexts: tuple[str, ...], narrow: tuple[str, ...]) -> list[Scope]:
+    # A problem never changes, so it can keep its lists.
+    known = vars(problem).setdefault("_scopes", {})
+    if (contexts, narrow) not in known:
+        known[contexts, narrow] = pomps(
+            problem.graph,
+            problem.target,
+            problem.actions,
+            contexts,
+            narrow,
+            constrained=problem.constraints,
+            max_actions=problem.max_actions,
+        )
+    return known[contexts, narrow]
 
 
 def check_domains(actions: object) -> None:

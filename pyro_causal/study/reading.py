@@ -37,6 +37,15 @@ class Reader:
             )
         return values
 
+    def require_constrained(self, values: Mapping[str, Value]) -> None:
+        for name in self.problem.constraints:
+            if not is_finite_number(values.get(name)):
+                found = f"is {values[name]!r}" if name in values else "is missing from the outcome"
+                raise CausalError(
+                    f"The constrained variable {name!r} {found}. Give its measured value, or fail "
+                    "the trial."
+                )
+
     def input(self, name: str, value: Value, actions: Collection[str]) -> Value:
         return self._action(name, value) if name in actions else self.context(name, value)
 
@@ -48,7 +57,7 @@ class Reader:
             )
         if self.kinds.get(name, kind_of(value)) != kind_of(value):
             raise CausalError(
-                f"The context {name!r} is {value!r}, but in earlier trials it was "
+                f"The context {name!r} is {value!r}, but earlier it was "
                 f"{self.kinds[name]}. Give it in the same form."
             )
         return value

@@ -10,7 +10,7 @@ from pyro_causal.study.acting import act
 from pyro_causal.study.reading import Reader
 
 if TYPE_CHECKING:
-    from pyro_causal.methods.policy import Policy
+    from pyro_causal.methods.search import FixedPolicy
 
 
 @dataclass(frozen=True)
@@ -20,12 +20,14 @@ class Recommendation:
     Attributes:
         scope: What to set, and what to look at first.
         value: The target's mean under the policy, as the surrogate estimates it.
+        constraints: The mean of each constrained variable under it.
     """
 
     scope: Scope
     value: Estimate
-    _policy: "Policy" = field(repr=False)
+    _policy: "FixedPolicy" = field(repr=False)
     _reader: Reader = field(repr=False, compare=False)
+    constraints: Mapping[str, Estimate] = field(default_factory=dict, repr=False, compare=False)
 
     def act(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The best value of every action whose contexts are all in `seen`."""

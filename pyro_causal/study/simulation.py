@@ -9,9 +9,9 @@ import torch
 from tqdm import tqdm
 
 from pyro_causal.checks import as_count, listing, require_known
-from pyro_causal.errors import CausalError, warn
+from pyro_causal.errors import BudgetExhausted, CausalError, warn
 from pyro_causal.graph.scope import contexts_of
-from pyro_causal.problem.domains import Categorical
+from pyro_causal.problem.domains import Categorical, text_choices
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, is_usable, plain
@@ -28,11 +28,11 @@ def optimize(
 
     Args:
         problem: A problem whose system is an `SCM`.
-        trials: The number of trials.
+        trials: The number of trials. There are fewer if a `budget` runs out first.
         samples: Each trial reports the mean of this many draws. Above 1, the problem must have
             only constant interventions.
         progress: Show a progress bar on standard error.
-        **study_options: Passed to `Study`, such as `method` and `seed`.
+        **study_options: Passed to `Study`, such as `method`, `seed`, `observations` and `budget`.
 
     Raises:
         CausalError: If the model raises. The error's `study` holds the trials so far.
@@ -48,7 +48,12 @@ def optimize(
     study = Study(problem, **study_options)
     simulator = _Simulator(study, samples)
     for _ in tqdm(range(trials), desc="Trials", unit="trial", disable=not progress):
-        trial = study.ask()
+        try:
+            trial = study.ask()
+        except BudgetExhausted:
+            if not study._history.records:
+                raise
+            break
         try:
             simulator.run(trial)
         except CausalError as error:
@@ -90,7 +95,9 @@ class _Simulator:
         self.labels = _labels(problem, self.scm)
 
     def run(self, trial: Trial) -> None:
-        if self.samples > 1:
+        # A method that asks for an observation wants one unit, not a mean.
+        samples = 1 if self.study._search.observes and not trial.scope else self.samples
+        if samples > 1:
             policy: dict[str, object] = {
                 name: self._for_model(name, value) for name, value in trial.act().items()
             }
@@ -101,14 +108,20 @@ class _Simulator:
             }
         seed = int(stream(self.study.seed, Purpose.SIMULATION, trial.number).integers(2**63))
         try:
-            draws = draw(self.scm, scope_rules(self.scm, trial.scope, policy), self.samples, seed)
+            draws = draw(self.scm, scope_rules(self.scm, trial.scope, policy), samples, seed)
         except _UnusableContext as error:
             self.study.fail(trial)
             warn(f"Trial {trial.number} failed, because {error}.")
             return
         # The actions are left out: the study has them exactly, and the model may have rounded them.
         names = [name for name in self.study.problem.graph.nodes if name not in trial.scope]
-        self.study.tell(trial, {name: self._summary(name, draws[name]) for name in names})
+        outcome = {name: self._summary(name, draws[name]) for name in names}
+        for name in self.study.problem.constraints:
+            if name in outcome and not is_usable(outcome[name]):
+                self.study.fail(trial)
+                warn(f"Trial {trial.number} failed, because {name!r} is {outcome[name]}.")
+                return
+        self.study.tell(trial, outcome, samples=samples)
 
     def _decide(
         self, trial: Trial, chosen: dict[str, Value], action: str, /, **contexts: torch.Tensor
@@ -122,9 +135,11 @@ class _Simulator:
         return self._for_model(action, chosen[action])
 
     def _summary(self, name: str, draws: torch.Tensor) -> Value:
-        if self.samples == 1:
+        if len(draws) == 1:
             return self._for_study(name, draws[0])
-        if name in self.labels or isinstance(self.study.problem.actions.get(name), Categorical):
+        problem = self.study.problem
+        is_choice = isinstance(problem.actions.get(name), Categorical)
+        if name in self.labels or (is_choice and name not in problem.constraints):
             return self._for_study(name, draws.mode(0).values)
         return plain(name, draws.double().mean(0))
 
@@ -153,6 +168,4 @@ def _labels(problem: Problem, scm: SCM) -> dict[str, tuple[Value, ...]]:
                 f"{name!r} is text in the data, so its domain must be a Categorical of some of "
                 f"{listing(labels[name])}; got {domain}."
             )
-        if any(isinstance(choice, str) for choice in choices):
-            labels.setdefault(name, choices)
-    return labels
+    return text_choices(problem.actions) | labels

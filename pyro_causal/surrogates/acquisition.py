@@ -58,9 +58,12 @@ class Ensemble(UpperBound):
 
 
 def log_improvement(margin: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The log of expected improvement, for means whose `margin` over the incumbent is <= 0."""
-    margin = np.maximum(margin, -1e4)
-    log_density = -0.5 * margin**2 - 0.5 * math.log(2 * math.pi)
+    """The log of expected improvement. `margin` is the mean less the incumbent, in deviations."""
+    below = np.maximum(-np.abs(margin), -1e4)
+    log_density = -0.5 * below**2 - 0.5 * math.log(2 * math.pi)
     # Far below the incumbent the two usual terms cancel, so their ratio is used.
-    ratio = margin * math.sqrt(math.pi / 2) * erfcx(-margin / math.sqrt(2))
-    return np.log(sd) + log_density + np.log1p(ratio)
+    ratio = below * math.sqrt(math.pi / 2) * erfcx(-below / math.sqrt(2))
+    mirrored = log_density + np.log1p(ratio)
+    # The improvement at +m is m more than that at -m.
+    above = np.log(np.maximum(margin, 1e-300) + np.exp(mirrored))
+    return np.log(sd) + np.where(margin > 0, above, mirrored)

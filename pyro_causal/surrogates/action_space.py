@@ -1,12 +1,12 @@
 """Actions as points of the unit cube, and as inputs of a kernel."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
+from pyro_causal.problem.domains import Categorical, Domain, Integer, Real, text_choices
 from pyro_causal.problem.values import Value
 
 # In widths of the domain. No kernel can tell further apart, and squares must stay finite.
@@ -24,6 +24,9 @@ class ActionSpace:
             [0 if isinstance(d, Real) else 1 / _cells(d) for d in domains.values()]
         )
 
+    def only(self, names: Iterable[str]) -> "ActionSpace":
+        return ActionSpace({name: self.domains[name] for name in names})
+
     def values(self, point: np.ndarray) -> dict[str, Value]:
         pairs = zip(self.domains.items(), point.tolist(), strict=True)
         return {name: _value(domain, unit) for (name, domain), unit in pairs}
@@ -34,6 +37,20 @@ class ActionSpace:
         return (
             np.array(units, dtype=float).reshape(len(rows), self.size).clip(-_FURTHEST, _FURTHEST)
         )
+
+    def numbers(self, name: str, units: np.ndarray) -> np.ndarray:
+        """The levels at these coordinates of one action; for text, the choices' positions."""
+        domain = self.domains[name]
+        if isinstance(domain, Categorical):
+            cells = np.minimum(units * _cells(domain) // 1, _cells(domain) - 1).astype(int)
+            is_text = name in text_choices(self.domains)
+            return cells if is_text else np.array(domain.choices, dtype=float)[cells]
+        if isinstance(domain, Integer):
+            return domain.low - 0.5 + units * _cells(domain)
+        if domain.log:
+            logs = (1 - units) * math.log(domain.low) + units * math.log(domain.high)
+            return np.exp(logs.clip(-700, 700))
+        return domain.low + units * (domain.high - domain.low)
 
     def snap(self, points: np.ndarray) -> np.ndarray:
         """The nearest points, (..., actions), that stand for values of the domains."""

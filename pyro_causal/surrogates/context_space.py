@@ -21,6 +21,7 @@ class ContextSpace:
     """An encoding of the variables `names`, fitted to `rows`."""
 
     def __init__(self, names: Sequence[str], domains: Mapping[str, Domain], rows: Rows) -> None:
+        self.names = tuple(names)
         self._columns: dict[str, _Numbers | _Categories] = {}
         for name in names:
             values = [row[name] for row in rows]

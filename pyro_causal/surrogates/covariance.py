@@ -5,6 +5,7 @@ on small arrays, where Pyro's overhead outweighs the sums, so the usual ones hav
 """
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -15,11 +16,41 @@ from torch.nn.utils import vector_to_parameters
 # Maps the slope of a loss in the covariance matrix to its slope in the parameters.
 Pullback = Callable[[np.ndarray], np.ndarray]
 # The correlation at squared scaled distances and, on request, how fast it falls with them.
-_Profile = tuple[np.ndarray, np.ndarray | float]
+_Shape = tuple[np.ndarray, np.ndarray | float]
+Profile = Callable[[np.ndarray, bool], _Shape]
+
+# The prior variance of an unknown constant mean. Without it the mean would be that of the
+# trials, which crowd round the optimum, and everything unexplored would look as good.
+LEVEL_VARIANCE = 4.0
+# A kernel's parameters have normal priors on the log scale, centred on the values that it was
+# made with. The targets have unit variance.
+_WIDTHS = {"lengthscale": 1.0, "variance": 1.25}
+_OTHER_WIDTH = 0.75
+
+
+class Tunable(Protocol):
+    """A covariance function whose parameters have normal priors: `initial` ± `widths`.
+
+    A constant mean with the prior variance `level` is added to it.
+    """
+
+    level: float
+    initial: np.ndarray
+    widths: np.ndarray
+
+    def load(self, parameters: np.ndarray) -> None: ...
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray: ...
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray: ...
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]: ...
 
 
 class Covariance:
     """`names` and `initial` describe the kernel's free parameters, unconstrained and flattened."""
+
+    level = LEVEL_VARIANCE
 
     def __init__(self, make_kernel: Callable[[], gp.kernels.Kernel]) -> None:
         self._make_kernel, self.kernel = make_kernel, make_kernel().double()
@@ -32,6 +63,7 @@ class Covariance:
             for _ in range(part.numel())
         ]
         self.initial = np.array([v for part in self._parameters for v in part.flatten().tolist()])
+        self.widths = np.array([_WIDTHS.get(name, _OTHER_WIDTH) for name in self.names])
         self._loaded = self.initial
 
     def to_pyro(self) -> gp.kernels.Kernel:
@@ -102,12 +134,12 @@ class _ClosedForm(Covariance):
         )
 
 
-def _rbf(squares: np.ndarray, with_steepness: bool) -> _Profile:
+def rbf(squares: np.ndarray, with_steepness: bool) -> _Shape:
     shape = np.exp(-0.5 * squares)
     return shape, 0.5 * shape if with_steepness else 0.0
 
 
-def _matern52(squares: np.ndarray, with_steepness: bool) -> _Profile:
+def matern52(squares: np.ndarray, with_steepness: bool) -> _Shape:
     root = np.sqrt(5 * squares)
     decay = np.exp(-root)
     return (1 + root + 5 / 3 * squares) * decay, 5 / 6 * (
@@ -115,9 +147,9 @@ def _matern52(squares: np.ndarray, with_steepness: bool) -> _Profile:
     ) * decay if with_steepness else 0.0
 
 
-_PROFILES: dict[type, Callable[[np.ndarray, bool], _Profile]] = {
-    gp.kernels.RBF: _rbf,
-    gp.kernels.Matern52: _matern52,
+_PROFILES: dict[type, Profile] = {
+    gp.kernels.RBF: rbf,
+    gp.kernels.Matern52: matern52,
 }
 
 

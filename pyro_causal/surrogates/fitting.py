@@ -2,19 +2,16 @@
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.optimize import minimize
 
 from pyro_causal.errors import CausalError
-from pyro_causal.surrogates.covariance import Covariance
-from pyro_causal.surrogates.regression import LEVEL_VARIANCE, Regression
+from pyro_causal.surrogates.covariance import Tunable
+from pyro_causal.surrogates.regression import Regression
 
-# A kernel's parameters have normal priors on the log scale, centred on the values that it was
-# made with. The targets have unit variance.
-_WIDTHS = {"lengthscale": 1.0, "variance": 1.25}
-_OTHER_WIDTH = 0.75
 # The noise variance has a gamma prior. It leans towards noise, so that a few lucky trials are not
 # taken for a peak, yet a handful of consistent ones overrules it.
 _NOISE_SHAPE, _NOISE_RATE = 0.75, 2.0
@@ -28,15 +25,29 @@ _STOPPING = {"maxiter": 40, "maxfun": 60, "ftol": 1e-4, "gtol": 0.02}
 _FAILED = 1e10
 
 
+class Fit(NamedTuple):
+    """`tuning` holds the kernel's parameters and the log noise, and `penalty` how odd they are."""
+
+    regression: Regression
+    tuning: np.ndarray
+    penalty: float
+
+
 def fit(
-    X: np.ndarray, y: np.ndarray, covariance: Covariance, warm_start: np.ndarray | None
-) -> tuple[Regression, np.ndarray]:
-    """Tune `covariance` in place. Returns the regression, and a warm start for the next fit.
+    X: np.ndarray,
+    y: np.ndarray,
+    covariance: Tunable,
+    warm_start: np.ndarray | None,
+    shares: np.ndarray | None = None,
+    most_points: int = _MOST_POINTS,
+) -> Fit:
+    """Tune `covariance` in place. `shares` are the points' relative noise variances.
 
     However the search ends, the best point that it visited is used, or else its start.
     """
-    spaced = np.linspace(0, len(X) - 1, min(len(X), _MOST_POINTS)).round().astype(int)
-    loss = Loss(X[spaced], y[spaced], covariance)
+    shares = np.ones(len(X)) if shares is None else shares
+    spaced = np.linspace(0, len(X) - 1, min(len(X), most_points)).round().astype(int)
+    loss = Loss(X[spaced], y[spaced], covariance, shares[spaced])
     starts = [loss.start]
     if warm_start is not None and warm_start.shape == loss.start.shape:
         starts = [warm_start, *starts] if len(X) <= _MOST_POINTS_TO_RESTART else [warm_start]
@@ -46,16 +57,20 @@ def fit(
     for inflation in 10.0 ** np.arange(12):
         # More noise makes any finite covariance matrix positive definite.
         with suppress(np.linalg.LinAlgError, ValueError):
-            return Regression(X, y, covariance, math.exp(loss.best[-1]) * inflation), loss.best
+            noise = math.exp(loss.best[-1]) * inflation
+            regression = Regression(X, y, covariance, noise, shares)
+            return Fit(regression, loss.best, loss.penalty(loss.best)[0])
     raise CausalError("The kernel gives no valid covariance matrix; check it for NaN.")
 
 
 class Loss:
     """The negative log posterior, and its gradient, of the kernel's parameters and log noise."""
 
-    def __init__(self, X: np.ndarray, y: np.ndarray, covariance: Covariance) -> None:
-        self.X, self.y, self.covariance = X, y, covariance
-        self.widths = np.array([_WIDTHS.get(name, _OTHER_WIDTH) for name in covariance.names])
+    def __init__(
+        self, X: np.ndarray, y: np.ndarray, covariance: Tunable, shares: np.ndarray | float = 1.0
+    ) -> None:
+        self.X, self.y, self.covariance, self.shares = X, y, covariance, shares
+        self.widths = covariance.widths
         reach = covariance.initial[:, None] + np.outer(self.widths, [-_REACH, _REACH])
         self.bounds = np.vstack([reach, _NOISE_BOUNDS])
         self.start = np.append(covariance.initial, math.log(_FIRST_NOISE))
@@ -63,9 +78,9 @@ class Loss:
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         self.covariance.load(point[:-1])
-        noise = math.exp(point[-1])
+        noise = math.exp(point[-1]) * self.shares
         matrix, pullback = self.covariance.with_pullback(self.X)
-        matrix += LEVEL_VARIANCE
+        matrix += self.covariance.level
         matrix[np.diag_indices_from(matrix)] += noise
         factor, failed = dpotrf(matrix.T, lower=1, overwrite_a=1)
         if failed or not np.isfinite(factor.diagonal()).all():
@@ -78,7 +93,7 @@ class Loss:
         slope = 0.5 * (precision - np.outer(weights, weights))
         penalty, penalty_slope = self.penalty(point)
         value = float(0.5 * self.y @ weights + half_log_determinant + penalty)
-        gradient = np.append(pullback(slope), noise * slope.trace()) + penalty_slope
+        gradient = np.append(pullback(slope), (noise * slope.diagonal()).sum()) + penalty_slope
         if not math.isfinite(value) or not np.isfinite(gradient).all():
             return _FAILED, np.zeros_like(point)
         if value < self._lowest:

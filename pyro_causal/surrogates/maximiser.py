@@ -21,6 +21,7 @@ def maximise(
     rounds: int,
     rank: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda points, results: results,
     shift: np.ndarray | float = 0.0,
+    most: int = _MOST_SPREAD_POINTS,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best point for each context, and its result.
 
@@ -34,12 +35,12 @@ def maximise(
         rounds: The number of refinements.
         rank: Maps all the points so far and their results to scores, (contexts, k).
         shift: Moves the spread points, so that different trials look in different places.
+        most: The most spread points to score.
     """
     count, size = len(starts), space.size
-    spread = space.snap(np.concatenate([(spread_points(size) + shift) % 1, _bounds(size)]))
-    radius = np.full((count, 1), min(0.4, 0.7 * len(spread) ** (-1 / size)))
-    if space.cell_widths.all():
-        spread = np.unique(spread, axis=0)
+    spread = candidate_points(space, shift, most)
+    scored = len(spread_points(size)[:most]) + len(_bounds(size))
+    radius = np.full((count, 1), min(0.4, 0.7 * scored ** (-1 / size)))
     points = np.concatenate(
         [np.broadcast_to(spread, (count, *spread.shape)), space.snap(starts)], 1
     )
@@ -66,10 +67,25 @@ def maximise(
     return points[rows, leader], results[rows, leader]
 
 
+def candidate_points(
+    space: ActionSpace, shift: np.ndarray | float = 0.0, most: int = _MOST_SPREAD_POINTS
+) -> np.ndarray:
+    """Points spread over the whole space, its bounds included."""
+    inside = (spread_points(space.size)[:most] + shift) % 1
+    points = space.snap(np.concatenate([inside, _bounds(space.size)]))
+    return np.unique(points, axis=0) if space.cell_widths.all() else points
+
+
+def design_point(turn: int, shift: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The point for one of the first trials, which are evenly spread."""
+    design = spread_points(len(shift))
+    return np.asarray((design[turn] + shift) % 1 if turn < len(design) else rng.random(len(shift)))
+
+
 @cache
-def spread_points(size: int) -> np.ndarray:
+def spread_points(size: int, count: int | None = None) -> np.ndarray:
     """Evenly spread points of the unit cube; so is every leading part of them."""
-    count = min(_MOST_SPREAD_POINTS, 16 * 2**size)
+    count = count or min(_MOST_SPREAD_POINTS, 16 * 2**size)
     return torch.quasirandom.SobolEngine(size).draw(count, dtype=torch.float64).numpy()
 
 

@@ -1,49 +1,60 @@
 """Gaussian process regression that is cheap to query and to extend."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from pyro.contrib import gp
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtrs
 
-from pyro_causal.surrogates.covariance import Covariance
-
-# The prior variance of an unknown constant mean. Without it the mean would be that of the
-# trials, which crowd round the optimum, and everything unexplored would look as good.
-LEVEL_VARIANCE = 4.0
+from pyro_causal.surrogates.covariance import Covariance, Tunable
 
 
 class Regression:
     """The posterior of the model that `to_pyro` returns, with its Cholesky factor kept.
 
     Pyro's model factorises at every call; this extends the factor by a row for each new point.
-    Inputs have the shape (n, features) and targets (n,).
+    Inputs have the shape (n, features) and targets (n,). A point's noise variance is `noise`
+    times its share.
     """
 
-    def __init__(self, X: np.ndarray, y: np.ndarray, covariance: Covariance, noise: float) -> None:
+    def __init__(
+        self,
+        X: np.ndarray,
+        y: np.ndarray,
+        covariance: Tunable,
+        noise: float,
+        shares: np.ndarray | float = 1.0,
+    ) -> None:
         self.X, self.y, self.noise = X, y, noise
-        self._covariance = covariance
-        self._solve_for(cholesky(self._between(X, X) + noise * np.eye(len(X)), lower=True))
+        self._covariance, self._shares = covariance, shares * np.ones(len(X))
+        # Pending points are expected to be as precise as the best so far.
+        self._pending_noise = noise * float(np.min(shares, initial=1.0))
+        self._solve_for(cholesky(self._between(X, X) + noise * shares * np.eye(len(X)), lower=True))
 
     def to_pyro(self) -> gp.models.GPRegression:
-        kernel = gp.kernels.Sum(self._covariance.to_pyro(), LEVEL_VARIANCE)
+        kernel = gp.kernels.Sum(
+            cast(Covariance, self._covariance).to_pyro(), self._covariance.level
+        )
         X, y = torch.tensor(self.X), torch.tensor(self.y)
         return gp.models.GPRegression(X, y, kernel, X.new_tensor(self.noise), jitter=0.0)
 
-    def extend(self, x: np.ndarray, y: float) -> tuple[float, float]:
+    def extend(self, x: np.ndarray, y: float, share: float = 1.0) -> tuple[float, float]:
         """Add one point, (1, features). Returns the mean and deviation that were expected there."""
         cross = self._between(x, self.X)
         row = self._whiten(cross)[:, 0]
         mean, variance = float(cross[0] @ self._weights), max(0.0, self._prior(x)[0] - row @ row)
         factor = np.zeros((len(row) + 1, len(row) + 1), order="F")
         factor[:-1, :-1], factor[-1, :-1] = self._factor, row
-        factor[-1, -1] = np.sqrt(variance + self.noise)
+        factor[-1, -1] = np.sqrt(variance + self.noise * share)
         self.X, self.y = np.concatenate([self.X, x]), np.append(self.y, y)
+        self._shares = np.append(self._shares, share)
         self._solve_for(factor)
         return mean, float(np.sqrt(variance))
 
     def mean(self, points: np.ndarray) -> np.ndarray:
-        level = LEVEL_VARIANCE * self._weights.sum()
+        level = self._covariance.level * self._weights.sum()
         return np.asarray(self._covariance.between(points, self.X) @ self._weights + level)
 
     def predict(self, points: np.ndarray, pending: np.ndarray | None = None) -> np.ndarray:
@@ -58,7 +69,7 @@ class Regression:
             awaited = self._whiten(self._between(pending, self.X))
             among = self._between(pending, pending) - awaited.T @ awaited
             shared = self._between(pending, points) - awaited.T @ whitened
-            gain = np.linalg.solve(among + self.noise * np.eye(len(pending)), shared)
+            gain = np.linalg.solve(among + self._pending_noise * np.eye(len(pending)), shared)
             variance -= (shared * gain).sum(0)
         return np.column_stack([cross @ self._weights, np.sqrt(np.maximum(variance, 1e-18))])
 
@@ -68,11 +79,21 @@ class Regression:
         prior = weights @ self._between(points, points) @ weights
         return max(0.0, float(prior - np.square(whitened).sum()))
 
+    def log_densities(self) -> np.ndarray:
+        """Each target's log density given those before it, up to a constant."""
+        return np.asarray(
+            -0.5 * self._whiten(self.y[None])[:, 0] ** 2 - np.log(self._factor.diagonal())
+        )
+
+    def information_gain(self) -> float:
+        """What the targets tell about the function, in nats."""
+        return float(np.log(self._factor.diagonal() / np.sqrt(self.noise * self._shares)).sum())
+
     def _between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return self._covariance.between(first, second) + LEVEL_VARIANCE
+        return self._covariance.between(first, second) + self._covariance.level
 
     def _prior(self, points: np.ndarray) -> np.ndarray:
-        return self._covariance.diagonal(points) + LEVEL_VARIANCE
+        return self._covariance.diagonal(points) + self._covariance.level
 
     def _solve_for(self, factor: np.ndarray) -> None:
         self._factor = np.asfortranarray(factor)

@@ -20,6 +20,7 @@ from pyro_causal.surrogates.kernels import KernelFactory, KumaraswamyWarping, de
 from pyro_causal.surrogates.target_scale import TargetScale
 
 _KERNEL_ENTRIES_AT_ONCE = 2**14
+_TRIALS_FOR_A_GUESS, _LOG_ODDS_FOR_A_GUESS = 4.0, 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +52,13 @@ class RewardModel:
 
     Contexts are encoded rows, (m, features). Points are in the stage's action space,
     (m, k, actions). Predictions, (m, k), are on the standardised scale of `scale`.
+
+    Args:
+        shares: The rewards' relative noise variances.
+        offset: The prior mean, from kernel inputs to rewards.
+
+    Attributes:
+        penalty: What to take off the mean when choosing, given contexts, points and optimism.
     """
 
     def __init__(
@@ -62,26 +70,49 @@ class RewardModel:
         rewards: np.ndarray,
         pooled_spread: float,
         previous: "RewardModel | None" = None,
+        *,
+        contexts: ContextSpace | None = None,
+        shares: np.ndarray | None = None,
+        offset: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.actions = ActionSpace({name: domains[name] for name in stage.actions})
-        self.contexts = ContextSpace(stage.inputs, domains, rows)
-        self.scale = TargetScale(rewards, pooled_spread, settings.power_transform)
-        self.points = self.actions.points(rows)
+        self.contexts = contexts or ContextSpace(stage.inputs, domains, rows)
+        self.penalty: Callable[[np.ndarray, np.ndarray, float], np.ndarray] | None = None
+        self.points, self._offset = self.actions.points(rows), offset
         inputs = self.inputs_of(rows)
-        self.regression, tuning = fit(
+        unexplained = rewards - offset(inputs) if offset else rewards
+        self.scale = TargetScale(unexplained, pooled_spread, settings.power_transform)
+        self.targets = self.scale.encode(rewards)
+        self.regression, tuning, self._oddness = fit(
             inputs,
-            self.scale.encode(rewards),
+            self.targets - self._prior_mean(inputs),
             covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1]),
             None if previous is None else previous._tuning,
+            shares,
         )
         self._tuning: np.ndarray = tuning
+
+    @property
+    def evidence(self) -> float:
+        """The log probability of the rewards, up to a constant."""
+        densities = self.regression.log_densities() - np.log(self.scale.spread)
+        return float(densities.sum() - self._oddness)
 
     def extend(self, row: Mapping[str, Value], reward: float) -> tuple[float, float]:
         """Add a trial without refitting. Returns the mean and deviation that were expected."""
         self.points = np.concatenate([self.points, self.actions.points([row])])
-        return self.regression.extend(
-            self.inputs_of([row]), float(self.scale.encode(np.array(reward)))
-        )
+        self.targets = np.append(self.targets, self.scale.encode(np.array(reward)))
+        prior = self._prior_mean(inputs := self.inputs_of([row]))[0]
+        mean, deviation = self.regression.extend(inputs, self.targets[-1] - prior)
+        return mean + prior, deviation
+
+    def average(self, contexts: np.ndarray, points: np.ndarray) -> tuple[float, float]:
+        """The mean over a sample of contexts, each with its one point, and the error's variance."""
+        means = self.scale.decode(self.mean(contexts, points))
+        evenly = np.full(len(means), 1 / len(means))
+        modelling = self.regression.variance_of_sum(self.inputs(contexts, points), evenly)
+        sampling = float(means.var()) / max(1, len(means) - 1)
+        return float(means.mean()), sampling + modelling * self.scale.spread**2
 
     def inputs_of(self, rows: Rows) -> np.ndarray:
         return self.inputs(self.contexts.features(rows), self.actions.points(rows)[:, None])
@@ -93,13 +124,24 @@ class RewardModel:
         return np.concatenate([repeated, actions.reshape(len(repeated), -1)], axis=1)
 
     def mean(self, contexts: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self._in_parts(self.regression.mean, contexts, points)
+        return self._in_parts(
+            lambda x: self.regression.mean(x) + self._prior_mean(x), contexts, points
+        )
 
     def predict(
         self, contexts: np.ndarray, points: np.ndarray, pending: np.ndarray | None = None
     ) -> np.ndarray:
         """The mean and the standard deviation, (m, k, 2)."""
-        return self._in_parts(lambda part: self.regression.predict(part, pending), contexts, points)
+
+        def belief(inputs: np.ndarray) -> np.ndarray:
+            found = self.regression.predict(inputs, pending)
+            found[:, 0] += self._prior_mean(inputs)
+            return found
+
+        return self._in_parts(belief, contexts, points)
+
+    def _prior_mean(self, inputs: np.ndarray) -> np.ndarray:
+        return self._offset(inputs) / self.scale.spread if self._offset else np.zeros(len(inputs))
 
     def _in_parts(
         self, query: Callable[[np.ndarray], np.ndarray], contexts: np.ndarray, points: np.ndarray
@@ -111,6 +153,23 @@ class RewardModel:
         )
         results = np.concatenate([query(inputs[i : i + size]) for i in range(0, len(inputs), size)])
         return results.reshape(*points.shape[:2], *results.shape[1:])
+
+
+def guided(
+    model: Callable[..., RewardModel], guess: RewardModel, rows: Rows, rewards: np.ndarray
+) -> RewardModel:
+    """`model` with a multiple of `guess` as its prior mean, unless the trials favour none."""
+
+    def guessed(inputs: np.ndarray) -> np.ndarray:
+        return guess.scale.decode(guess.regression.mean(inputs))
+
+    expected = guessed(guess.inputs_of(rows))
+    expected, found = expected - expected.mean(), rewards - rewards.mean()
+    # The least-squares slope, drawn towards one by a few trials' worth of doubt.
+    pull = _TRIALS_FOR_A_GUESS * float(np.var(found - expected)) or 1.0
+    weight = float(np.clip((expected @ found + pull) / (expected @ expected + pull), 0.0, 2.0))
+    plain, informed = model(), model(offset=lambda inputs: weight * guessed(inputs))
+    return informed if informed.evidence + _LOG_ODDS_FOR_A_GUESS > plain.evidence else plain
 
 
 def _new_kernel(settings: Surrogate, input_dim: int) -> gp.kernels.Kernel:

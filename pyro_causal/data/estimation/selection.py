@@ -20,9 +20,18 @@ class Selection:
         products: All inner products of the features, then the targets, over `count` rows.
         free: How many leading features are always kept, unshrunk.
         widths: The sizes of the blocks that follow them.
+        least_gain: The gain in log likelihood for which a block is taken in.
     """
 
-    def __init__(self, products: np.ndarray, count: int, free: int, widths: Sequence[int]) -> None:
+    def __init__(
+        self,
+        products: np.ndarray,
+        count: int,
+        free: int,
+        widths: Sequence[int],
+        least_gain: float = _LEAST_GAIN,
+    ) -> None:
+        self._least_gain = least_gain
         ends = free + np.cumsum([0, *widths], dtype=int)
         self._products, self._count, self._free = products, count, free
         self._blocks = [
@@ -35,7 +44,7 @@ class Selection:
         chosen: dict[int, float] = {}
         for _ in range(_MOST_ROUNDS):
             offers = self._offers(chosen, [i for i in range(len(self._blocks)) if i not in chosen])
-            if not offers or max(offers)[0] < _LEAST_GAIN:
+            if not offers or max(offers)[0] < self._least_gain:
                 break
             _, penalty, block = max(offers)
             chosen[block] = penalty
@@ -43,7 +52,7 @@ class Selection:
             for block in list(chosen):
                 del chosen[block]
                 [(gain, penalty, _)] = self._offers(chosen, [block])
-                if gain >= _LEAST_GAIN / 2:
+                if gain >= self._least_gain / 2:
                     chosen[block] = penalty
         return chosen
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 from pyro_causal.checks import listing
-from pyro_causal.data.fitted.layout import Layout
 from pyro_causal.errors import CausalError, NotIdentifiable
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.graph.diagram import NOTHING, Names, step
 from pyro_causal.graph.identification import identify
+from pyro_causal.graph.layout import Layout
 
 # The contexts of each variable that is set.
 Actions = Mapping[str, Names]

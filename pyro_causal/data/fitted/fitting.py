@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyro_causal.checks import as_seed, listing, require_known
-from pyro_causal.data.fitted.layout import Layout
 from pyro_causal.data.fitted.model import FittedModel, Mechanism
 from pyro_causal.data.fitted.scm import LearnedSCM
 from pyro_causal.data.mechanisms.categorical import Categorical
@@ -14,6 +13,7 @@ from pyro_causal.data.mechanisms.variable import Variable
 from pyro_causal.data.table import MOST_CATEGORIES, Column, read_columns
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
+from pyro_causal.graph.layout import Layout
 from pyro_causal.tables import TableSource
 
 _KINDS = ("auto", "linear", "gp")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import pyro
 import torch
 
-from pyro_causal.data.fitted.layout import Layout
 from pyro_causal.data.mechanisms.categorical import Categorical
 from pyro_causal.data.mechanisms.continuous import Continuous
+from pyro_causal.graph.layout import Layout
 from pyro_causal.scm.posterior_draws import choose_draw
 
 Mechanism = Continuous | Categorical

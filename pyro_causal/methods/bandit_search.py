@@ -1,0 +1,181 @@
+"""The decisions of a method whose bandit picks a scope, and whose scopes learn apart."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from pyro_causal.checks import listing
+from pyro_causal.errors import CausalError
+from pyro_causal.estimate import Estimate
+from pyro_causal.graph.causal_graph import diagram_of
+from pyro_causal.graph.scope import Scope, Stage, contexts_of
+from pyro_causal.methods.bandits import pooled_spread
+from pyro_causal.methods.choice import Unfinished, explore
+from pyro_causal.methods.imagination import Imagination
+from pyro_causal.methods.induction import Task
+from pyro_causal.methods.learner import Learner
+from pyro_causal.methods.method import Method
+from pyro_causal.methods.policy import Policy
+from pyro_causal.methods.prices import Prices
+from pyro_causal.methods.reward_scale import RewardScale
+from pyro_causal.methods.search import CAUTION, Best, Search, Setup, no_trials
+from pyro_causal.methods.variety import Veto
+from pyro_causal.problem.domains import Categorical
+from pyro_causal.problem.streams import Purpose, stream
+from pyro_causal.problem.values import Value, kind_of
+from pyro_causal.surrogates.action_space import ActionSpace
+from pyro_causal.surrogates.context_space import Rows
+from pyro_causal.surrogates.maximiser import design_point
+from pyro_causal.surrogates.numerics import isolated
+
+
+class BanditSearch(Search):
+    """If it `is_informed`, each scope's surrogate starts from the observations."""
+
+    def __init__(self, setup: Setup, method: Method, is_informed: bool) -> None:
+        super().__init__(setup, method)
+        problem = setup.problem
+        self._target, self._domains = problem.target, problem.actions
+        self._method, self._seed, self._history = method, setup.seed, setup.history
+        self._scale = RewardScale(problem.direction)
+        self._imagination = Imagination(setup, self._scale.sign) if is_informed else None
+        if self._imagination:
+            self._scale.start_from(self._imagination.knowledge.codings[self._target])
+        self._learners = {scope: self._learner_of(scope) for scope in self.scopes}
+        self._rewards: list[float] = []
+        self._policies: tuple[object, dict[Scope, Policy]] = None, {}
+
+    def start(self, number: int) -> tuple[Scope, Mapping[str, Value]]:
+        scopes = [self.scopes[index] for index in self._setup.budget.affordable(self.scopes)]
+        if len(scopes) == 1:
+            return scopes[0], {}
+        self._update_learners()
+        arms = [self._learners[scope] for scope in scopes]
+        with isolated():
+            chosen = self._method.bandit.choose(arms, stream(self._seed, Purpose.SCOPE, number))
+        if not isinstance(chosen, numbers.Integral) or not 0 <= chosen < len(arms):
+            raise CausalError(
+                f"The bandit returned {chosen!r}, not a position from 0 to {len(arms) - 1}."
+            )
+        return scopes[chosen], {}
+
+    def choose_actions(
+        self, number: int, stage: Stage, known: Mapping[str, Value]
+    ) -> dict[str, Value]:
+        self._update_learners()
+        space, budget = (
+            ActionSpace({n: self._domains[n] for n in stage.actions}),
+            self._setup.budget,
+        )
+        if budget.total is None:
+            return space.values(self._choose_point(number, stage, space, known, []))
+        # The trial already holds the least that these actions can cost.
+        prices = Prices(space, self._setup.problem.costs)
+        allowance = budget.left + budget.least(stage.actions)
+
+        def too_dear(points: np.ndarray) -> np.ndarray:
+            return np.asarray(prices.at(points).sum(-1) > allowance)
+
+        point = space.snap(self._choose_point(number, stage, space, known, [too_dear]))
+        return space.values(prices.cheapest if too_dear(point) else point)
+
+    def candidates(self) -> list[Best]:
+        self._update_learners()
+        with isolated():
+            policies = [self._policy(scope) for scope in self.scopes if self._learners[scope].rows]
+        if not policies:
+            raise no_trials()
+        policies.sort(key=lambda policy: CAUTION * policy.reward.stderr - policy.reward.mean)
+        return [
+            Best(policy, self._in_own_units(policy.reward), policy.means) for policy in policies
+        ]
+
+    def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
+        self._update_learners()
+        row, tried = {**seen, **actions}, [s for s in self.scopes if self._learners[s].rows]
+        for scope in sorted(tried, key=lambda scope: -len(contexts_of(scope))):
+            if scope.keys() == actions.keys() and contexts_of(scope) <= row.keys():
+                with isolated():
+                    return self._in_own_units(self._policy(scope).predict(row))
+        raise CausalError(
+            f"No trial has set just {listing(actions)} after seeing {listing(seen)}, and this "
+            f"method knows only the scopes that it has tried: {listing(tried)}. Give the actions "
+            "and the contexts of one of those."
+        )
+
+    def _learner_of(self, scope: Scope) -> Learner:
+        problem, stages = self._setup.problem, self.stages(scope)
+        acted = diagram_of(problem.graph).under(scope)
+        movable = {
+            s: acted.descendants(s.actions).intersection(problem.constraints) for s in stages
+        }
+        task = Task(stages, self._domains, self._method.surrogate, problem.constraints, movable)
+        imagine = partial(self._imagination.trials, scope) if self._imagination else lambda _: None
+        return Learner(scope, task, len(self.scopes) > 1, imagine)
+
+    def _choose_point(
+        self,
+        number: int,
+        stage: Stage,
+        space: ActionSpace,
+        known: Mapping[str, Value],
+        musts: list[Veto],
+    ) -> np.ndarray:
+        scope = self._history.records[number].scope
+        learner, acquisition = self._learners[scope], self._method.acquisition
+        position = learner.stages.index(stage)
+        rng = stream(self._seed, Purpose.ACTIONS, number, position)
+        if acquisition is None:
+            return rng.random(space.size)
+        with isolated():
+            if (model := learner.model(stage)) is not None:
+                unfinished = Unfinished(
+                    self._acted(scope, stage, "pending"), self._acted(scope, stage, "failed")
+                )
+                is_early = stage != learner.stages[-1]
+                return explore(model, known, unfinished, acquisition, rng, is_early, musts)
+        shift = stream(self._seed, Purpose.DESIGN, self.scopes.index(scope), position)
+        turn = self._history.numbers_in(scope).index(number)
+        return design_point(turn, shift.random(space.size), rng)
+
+    def _policy(self, scope: Scope) -> Policy:
+        failed = [r.number for r in self._history.unfinished() if r.state == "failed"]
+        if self._policies[0] != (state := (len(self._rewards), failed)):
+            self._policies = state, {}
+        if scope not in self._policies[1]:
+            learners = list(self._learners.values())
+            rows = {stage: self._acted(scope, stage, "failed") for stage in self.stages(scope)}
+            self._policies[1][scope] = Policy(
+                self._learners[scope], rows, pooled_spread(learners), len(self._rewards)
+            )
+        return self._policies[1][scope]
+
+    def _in_own_units(self, reward: Estimate) -> Estimate:
+        reward = reward if len(self._rewards) > 1 else Estimate(reward.mean, math.inf)
+        return replace(self._scale.outcome(reward), name=self._target)
+
+    def _update_learners(self) -> None:
+        for record in self._history.completed[len(self._rewards) :]:
+            self._rewards.append(self._scale.reward(cast(float, record.values[self._target])))
+            if record.scope in self._learners:
+                spread, told = float(np.std(self._rewards)), len(self._rewards)
+                self._learners[record.scope].add(record.values, self._rewards[-1], spread, told)
+        for scope, learner in self._learners.items():
+            learner.started = len(self._history.numbers_in(scope))
+
+    def _acted(self, scope: Scope, stage: Stage, state: str) -> Rows:
+        """The values of the scope's trials in `state` that the stage's model can take as inputs."""
+        observed = {n: column[0] for n, column in self._setup.background.observations.items()}
+        example = {**observed, **next(iter(self._learners[scope].rows), {})}
+        free_form = [n for n in stage.contexts if not isinstance(self._domains.get(n), Categorical)]
+        return [
+            record.values
+            for record in self._history.unfinished()
+            if record.scope == scope and record.state == state and record.has(stage)
+            if all(kind_of(record.values[name]) == kind_of(example[name]) for name in free_form)
+        ]

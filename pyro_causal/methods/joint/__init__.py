@@ -1,0 +1,1 @@
+"""Searching constant interventions on many sets of variables with one surrogate."""

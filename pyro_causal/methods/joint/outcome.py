@@ -1,0 +1,155 @@
+"""What a joint search believes about one variable's mean."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import cast
+
+import numpy as np
+
+from pyro_causal.graph.causal_graph import diagram_of
+from pyro_causal.methods.joint.blueprints import open_minded
+from pyro_causal.methods.joint.hypothesis import Hypothesis, Trials
+from pyro_causal.methods.joint.inputs import Inputs
+from pyro_causal.methods.joint.method import JointMethod
+from pyro_causal.methods.joint.prior import CausalPrior
+from pyro_causal.methods.reward_scale import RewardScale
+from pyro_causal.priors.knowledge import Knowledge
+from pyro_causal.priors.tabulated import tabulate
+from pyro_causal.problem.background import Background
+from pyro_causal.problem.history import Record
+from pyro_causal.problem.problem import Problem
+from pyro_causal.surrogates.action_space import ActionSpace
+from pyro_causal.surrogates.regression import Regression
+from pyro_causal.surrogates.set_maximiser import Settings
+
+_REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 24, 1.2
+
+
+class Outcome:
+    """The target, or a constrained variable.
+
+    The surrogate is fitted from cold at set numbers of trials, and extended in between. So it
+    depends on the trials alone, and a reloaded study need not replay earlier fits.
+
+    Args:
+        knowledge: Gives what is known after a number of extra observations; None without any.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        problem: Problem,
+        method: JointMethod,
+        background: Background,
+        sets: np.ndarray,
+        knowledge: Callable[[int], Knowledge] | None,
+    ) -> None:
+        self.name, self._method, self._background, self._sets = name, method, background, sets
+        self._space, self._knowledge = ActionSpace(problem.actions), knowledge
+        # The papers' surrogates are too sure of themselves to be trusted with a constraint.
+        self._blueprints = method.blueprints if name == problem.target else open_minded
+        diagram = diagram_of(problem.graph)
+        self.inputs = Inputs(name, self._space, diagram, frozenset(background.past))
+        self.scale = RewardScale(problem.direction if name == problem.target else "maximize")
+        if knowledge is not None:
+            self.scale.start_from(knowledge(0).codings[name])
+        steps = reversed(list(enumerate(background.earlier, 1)))
+        earlier = [
+            (lag, record) for lag, step in steps for record in step if self._measures(record)
+        ]
+        self._lags = [lag for lag, _ in earlier]
+        self._records = [record for _, record in earlier]
+        self._rewards = [self._reward(record) for record in self._records]
+        self._told = self._absorbed = 0
+        self._fitted_to: tuple[int, int] | None = None
+        self._tables = cache(self._table)
+
+    def update(self, trials: Sequence[Record], observed: int) -> None:
+        """Catch up with the complete trials, which only ever grow, and the extra observations."""
+        for record in filter(self._measures, trials[self._told :]):
+            self._records.append(record)
+            self._rewards.append(self._reward(record))
+        self._told, count = len(trials), len(self._records) - len(self._lags)
+        checkpoint = _checkpoint(count)
+        if self._fitted_to != (checkpoint, observed):
+            self._absorbed = len(self._lags) + checkpoint
+            self._fit(observed)
+            self._fitted_to = checkpoint, observed
+        for index in range(self._absorbed, len(self._records)):
+            record = self._records[index]
+            self.belief.extend(self._settings([record]), self._rewards[index], record.samples)
+        self._absorbed = len(self._records)
+
+    def predict(self, settings: Settings, pending: Settings | None = None) -> np.ndarray:
+        """As `Hypothesis.predict`, in rewards."""
+        effective = self.inputs.effective
+        return self.belief.predict(effective(settings), effective(pending) if pending else None)
+
+    def in_own_units(self, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and its standard deviation. An action that is set is known exactly."""
+        mean, sd = self.scale.outcomes(*self.predict(settings).T[:2])
+        if self.name in self._space.domains:
+            axis = list(self._space.domains).index(self.name)
+            level = self._space.numbers(self.name, settings.points[:, axis])
+            is_set = settings.masks[:, axis]
+            return np.where(is_set, level, mean), np.where(is_set, 0.0, sd)
+        return mean, sd
+
+    def _fit(self, observed: int) -> None:
+        records = self._records[: self._absorbed]
+        trials = Trials(
+            self._settings(records),
+            np.array(self._rewards[: self._absorbed]),
+            np.array([record.samples for record in records], dtype=float),
+            np.pad(np.array(self._lags, dtype=int), (0, len(records) - len(self._lags))),
+        )
+        prior = self.prior = self._prior(records[len(self._lags) :], observed)
+        is_identified = prior is not None and all(map(prior.identifies, self._sets))
+        blueprints = self._blueprints(prior is not None, is_identified)
+        # With no trial to judge by, the first is as good as any.
+        rivals = blueprints if len(records) > len(self._lags) else blueprints[:1]
+        hypotheses = (Hypothesis(blueprint, self.inputs, prior, trials) for blueprint in rivals)
+        self.belief = max(hypotheses, key=lambda hypothesis: hypothesis.score)
+
+    def _prior(self, trials: Sequence[Record], observed: int) -> CausalPrior | None:
+        if self._knowledge is None:
+            return None
+        knowledge, method = self._knowledge(observed), self._method
+        # The surrogate learns from the outcome itself, which must not be counted twice.
+        others = [r.without(self.name) for r in trials if method.learns_mechanisms]
+        network = knowledge.network([self.name], others)
+        prior = CausalPrior(self.name, self.scale.sign, self._space, knowledge, network)
+        if method.learns_mechanisms:
+            return prior
+        is_fixed = method.has_fixed_kernel and observed
+        reference = self._knowledge(0).network([self.name]) if is_fixed else None
+        blueprints = self._blueprints(True, True)
+        with_spread = any(t.gate == "deviation" for plan in blueprints for t in plan.terms)
+        return replace(prior, reference=reference, tables=self._tables, with_spread=with_spread)
+
+    def _table(self, actions: tuple[str, ...]) -> Regression | None:
+        knowledge = cast(Callable[[int], Knowledge], self._knowledge)(0)
+        coding, observations = knowledge.codings[self.name], self._background.observations
+        space = self._space.only(actions)
+        return tabulate(
+            knowledge.diagram, observations, self.name, space, coding.centre, coding.spread
+        )
+
+    def _measures(self, record: Record) -> bool:
+        return self.name not in record.scope
+
+    def _reward(self, record: Record) -> float:
+        return self.scale.reward(cast(float, record.values[self.name]))
+
+    def _settings(self, records: Sequence[Record]) -> Settings:
+        return self.inputs.effective(Settings.of(self._space, [r.actions for r in records]))
+
+
+def _checkpoint(count: int) -> int:
+    """The greatest number of trials, up to `count`, at which the surrogate is fitted."""
+    checkpoint = min(count, _REFIT_AT_EVERY_TRIAL)
+    while checkpoint and (following := math.ceil(checkpoint * _GROWTH_BETWEEN_FITS)) <= count:
+        checkpoint = following
+    return checkpoint

@@ -1,0 +1,1 @@
+"""What observations, and the other variables of trials, say about untried interventions."""

@@ -1,0 +1,70 @@
+"""What trials cost, and what is left to spend."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from pyro_causal.checks import is_finite_number
+from pyro_causal.errors import BudgetExhausted, CausalError
+from pyro_causal.graph.scope import Scope
+from pyro_causal.problem.history import History, Record
+from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.values import Value
+
+# Ten trials at 0.1 must fit a budget of 1.
+_ROUNDING = 1e-9
+
+
+class Budget:
+    """A pending trial holds its planned cost, or else the least that its scope can cost."""
+
+    def __init__(self, problem: Problem, total: object, history: History) -> None:
+        self.total = as_budget(total)
+        self._tariffs, self._history = problem.costs, history
+        self._least = {name: min(tariff.amounts) for name, tariff in self._tariffs.items()}
+
+    @property
+    def spent(self) -> float:
+        return math.fsum(record.cost for record in self._history.records)
+
+    @property
+    def left(self) -> float:
+        return math.inf if self.total is None else self.total * (1 + _ROUNDING) - self.spent
+
+    def least(self, actions: Iterable[str]) -> float:
+        return sum(self._least[name] for name in actions)
+
+    def affordable(self, scopes: Sequence[Scope]) -> list[int]:
+        """The positions of the scopes that can be paid for. Observing alone is no way to go on."""
+        left = self.left
+        found = [i for i, scope in enumerate(scopes) if self.least(scope) <= left or not scope]
+        if any(scopes) and not any(scopes[i] for i in found):
+            raise BudgetExhausted(
+                f"The budget is exhausted: {self.spent:g} of {self.total:g} is spent, pending "
+                f"trials included, and the cheapest trial costs "
+                f"{min(self.least(scope) for scope in scopes if scope):g}. Call recommend(), or "
+                "raise study.budget."
+            )
+        return found
+
+    def charged(self, record: Record) -> Record:
+        """The record, with the cost of what it has set or may still set."""
+        is_pending, levels = record.state == "pending", record.actions
+        # A trial that failed before it acted has set nothing.
+        set_or_planned = [name for name in levels if is_pending or name in record.values]
+        unset = self.least(name for name in record.scope if name not in levels and is_pending)
+        return replace(record, cost=sum(self._price(n, levels[n]) for n in set_or_planned) + unset)
+
+    def _price(self, name: str, level: Value) -> float:
+        try:
+            return self._tariffs[name](level)
+        except CausalError:
+            # The level really applied may lie outside the domain, where the function need not work.
+            return replace(self._tariffs[name], function=None)(level)
+
+
+def as_budget(total: Any) -> float | None:
+    if total is not None and not (is_finite_number(total) and total >= 0):
+        raise CausalError(f"budget must be a number of at least 0, or None; got {total!r}.")
+    return None if total is None else float(total)

@@ -1,0 +1,74 @@
+"""Reading observations, and checking them against a problem."""
+
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
+
+from pyro_causal.checks import listing
+from pyro_causal.errors import CausalError
+from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
+from pyro_causal.problem.domains import Categorical, text_choices
+from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.values import Value
+from pyro_causal.tables import TableSource, read_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FEWEST_ROWS = 3
+
+
+def read_observations(source: TableSource, problem: Problem) -> dict[str, list[Value]]:
+    """The target, the constrained variables and their causes, and any context that has a column."""
+    needed = diagram_of(problem.graph).ancestors([problem.target, *problem.constraints])
+    names = [name for name in problem.graph.nodes if name in needed or name in problem.contexts]
+    table = read_table(source, names, text=text_choices(problem.actions))
+    present = [name for name in names if name in needed or name in table.columns]
+    return checked_columns(table, present, problem)
+
+
+def checked_columns(
+    table: "pd.DataFrame", names: Collection[str], problem: Problem
+) -> dict[str, list[Value]]:
+    """Plain values, each column of the kind that `problem` gives its variable."""
+    from pyro_causal.data.table import read_columns
+
+    choices = text_choices(problem.actions)
+    is_simulated = not isinstance(problem.system, CausalGraph)
+    # A model holds text as positions, and so do the tables that are sampled from it.
+    positions = {**choices, **getattr(problem.system, "labels", {})} if is_simulated else {}
+    found = {}
+    try:
+        as_choices = {n: table[n].map(_spelling(choices[n])) for n in choices if n in table.columns}
+        complete = [n for n, column in as_choices.items() if n in names and column.notna().all()]
+        others = read_columns(table, [n for n in names if n not in complete], FEWEST_ROWS)
+        for name in names:
+            if name in complete:
+                found[name] = [choices[name][int(position)] for position in as_choices[name]]
+                continue
+            values, labels = others[name].values, others[name].labels or positions.get(name, ())
+            is_text = bool(labels) and {*values} <= {*range(len(labels))}
+            found[name] = [labels[int(v)] for v in values] if is_text else values.tolist()
+            _require_kind(name, found[name], problem)
+    except CausalError as error:
+        raise CausalError(f"The observations do not match the problem. {error}") from None
+    return found
+
+
+def _spelling(choices: Sequence[Value]) -> dict[object, int]:
+    spelt: dict[object, int] = {str(choice): index for index, choice in enumerate(choices)}
+    return {choice: index for index, choice in enumerate(choices)} | spelt
+
+
+def _require_kind(name: str, values: Sequence[Value], problem: Problem) -> None:
+    domain, is_text = problem.actions.get(name), isinstance(values[0], str)
+    if name in text_choices(problem.actions) and isinstance(domain, Categorical):
+        if {*values}.isdisjoint(domain.choices):
+            raise CausalError(
+                f"The column {name!r} holds {listing(dict.fromkeys(values))}, but none of its "
+                f"choices ({listing(domain.choices)}). Write them alike in both places."
+            )
+    elif is_text and (domain is not None or name in (problem.target, *problem.constraints)):
+        raise CausalError(
+            f"The column {name!r} holds text, such as {values[0]!r}, but the problem needs it as "
+            "numbers. Convert the column."
+        )

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from pyro_causal.data.estimation.effects import estimate_effect as estimate_effect
     from pyro_causal.data.fitted.fitting import fit_scm as fit_scm
     from pyro_causal.data.parameters import fit_parameters as fit_parameters
+    from pyro_causal.dynamic.simulation import optimize_dynamic as optimize_dynamic
+    from pyro_causal.dynamic.study import DynamicStudy as DynamicStudy
     from pyro_causal.errors import BudgetExhausted as BudgetExhausted
     from pyro_causal.errors import CausalError as CausalError
     from pyro_causal.errors import CausalWarning as CausalWarning
@@ -74,6 +76,8 @@ _HOMES = {
     "compile_scope": "scm.compiler",
     "do": "scm.compiler",
     "SCM": "scm.model",
+    "DynamicStudy": "dynamic.study",
+    "optimize_dynamic": "dynamic.simulation",
     "unroll": "scm.unrolling",
     "DynamicProblem": "problem.dynamic",
     "Recommendation": "study.recommendation",
@@ -81,7 +85,7 @@ _HOMES = {
     "Study": "study.study",
     "Trial": "study.trial",
 }
-_SUBPACKAGES = ("methods", "models")
+_SUBPACKAGES = ("bench", "methods", "models")
 
 __all__ = list(_HOMES)
 

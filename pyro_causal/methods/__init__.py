@@ -4,6 +4,7 @@ from pyro_causal.methods.bandits import UCB1, Arm, Bandit, Hindsight, MovingAver
 from pyro_causal.methods.baselines import BO, CoBO
 from pyro_causal.methods.cbo import CBO
 from pyro_causal.methods.coca import CoCa
+from pyro_causal.methods.dcbo import DCBO
 from pyro_causal.methods.gc_cbo import GCCBO
 from pyro_causal.methods.method import Method
 from pyro_causal.surrogates.acquisition import Acquisition, Ensemble, UpperBound
@@ -12,6 +13,7 @@ from pyro_causal.surrogates.surrogate import Surrogate
 __all__ = [
     "BO",
     "CBO",
+    "DCBO",
     "GCCBO",
     "UCB1",
     "Acquisition",

@@ -39,7 +39,10 @@ class Coupled(JointMethod):
         return open_minded(has_prior, is_identified)
 
     def score(self, offers: Offers) -> np.ndarray:
-        return np.asarray(offers.log_improvement() - np.log(offers.cost))
+        """The hoped-for gain per cost. Expected improvement would dwell on noise."""
+        hope = offers.mean + _WIDTH_WITHOUT_CONTEXTS * offers.sd - offers.incumbent
+        per_cost = np.log(hope.clip(1e-300) / offers.cost)
+        return np.asarray(per_cost + hope.clip(max=0) + offers.log_chance)
 
 
 def auto(problem: Problem, background: Background) -> CoCa | Coupled:

@@ -25,6 +25,9 @@ class Observing(JointMethod):
         if self.most_observations is not None:
             as_count(self.most_observations, "most_observations", least=0)
 
+    def observes(self, given: int) -> bool:
+        return 0 < given < self.limit(given)
+
     def limit(self, given: int) -> int:
         return 2 * given if self.most_observations is None else self.most_observations
 

@@ -22,12 +22,14 @@ def scopes_of(method: ListsScopes, problem: Problem) -> list[Scope]:
     if not is_list or not (scopes := list(dict.fromkeys(map(Scope, listed)))):
         raise CausalError(f"A method needs a list of at least one scope; got {listed!r}.")
     for scope in scopes:
-        require_possible(scope, problem)
-        if barred := contexts_of(scope) - set(problem.contexts):
+        if barred := known_names(problem.graph, contexts_of(scope), "context") - {
+            *problem.contexts
+        }:
             raise CausalError(
                 f"The scope {scope} reads {listing(sorted(barred))}, which the problem does not "
                 "allow as a context. Remove it from the scope."
             )
+        require_possible(scope, problem)
         if len(scope) > (problem.max_actions or len(scope)):
             raise CausalError(
                 f"The scope {scope} sets {len(scope)} variables, but max_actions is "

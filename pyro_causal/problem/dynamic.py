@@ -126,6 +126,13 @@ def slice_of(problem: DynamicProblem, number: int) -> Names:
     return frozenset(name for name, own in problem._step_of.items() if own == number)
 
 
+def whole_of(problem: DynamicProblem, number: int) -> Problem:
+    """One step's roles on the whole system, with no decision made."""
+    target, actions = timed(problem.target, number), _at(number, problem.actions)
+    constraints = _at(number, problem.constraints)
+    return Problem(problem.system, target, actions, problem.direction, [], constraints=constraints)
+
+
 def problem_at(problem: DynamicProblem, number: int, decided: Iterable[str]) -> Problem:
     """One step's problem, on its own variables and their causes, once `decided` have been set."""
     diagram, present = diagram_of(problem.graph).cut(decided), slice_of(problem, number)

@@ -13,6 +13,7 @@ class Purpose(IntEnum):
     ACTIONS = 1
     DESIGN = 2
     SIMULATION = 3
+    STEP = 4
 
 
 def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:

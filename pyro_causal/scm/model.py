@@ -1,6 +1,6 @@
 """The structural causal model."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from pyro_causal.graph.diagram import Diagram
 from pyro_causal.scm.inference.evidence import as_evidence
 from pyro_causal.scm.inference.population import Measure, Population
 from pyro_causal.scm.labels import position_of
+from pyro_causal.scm.partial_runs import WithoutNoise, up_to
 from pyro_causal.scm.posterior_draws import DRAW_SITE
 from pyro_causal.scm.question import Question
 from pyro_causal.scm.rules import Rule, rules_by_signature
@@ -303,19 +304,35 @@ def intervene(scm: SCM, rules: Rules) -> Model:
     return scm._structure.under(rules)
 
 
-def draw(scm: SCM, rules: Rules, n: int, seed: int | None) -> dict[str, torch.Tensor]:
-    """`n` draws of the observed variables of `scm` under `rules`."""
-    structure, model = scm._structure, intervene(scm, rules)
+def draw(
+    scm: SCM,
+    rules: Rules,
+    n: int,
+    seed: int | None,
+    wanted: Collection[str] | None = None,
+    noise: bool = True,
+) -> dict[str, torch.Tensor]:
+    """`n` draws of the observed variables of `scm` under `rules`.
+
+    With `wanted`, the rules must be constants, and the model stops once it has those variables.
+    """
+    structure, model, sites = scm._structure, intervene(scm, rules), scm._structure.sites
     if structure.scores_evidence:
         warn(
             "The model has observed sites or factors. Sampling keeps those values but does not "
             "update their causes; SCM.posterior and SCM.expectation do."
         )
-    vectorised = n >= FEWEST_FOR_A_PLATE and structure.vectorises(rules)
+    # Constants cannot spoil a plate, and the natural model's verdict is kept.
+    verdicts = map(structure.vectorises, [rules] if wanted is None else [{}, rules])
+    vectorised = n >= FEWEST_FOR_A_PLATE and any(verdicts)
+    model = model if noise else WithoutNoise()(model)
+    if wanted is not None:
+        model, sites = up_to(model, sites, wanted)
+    names = [name for name in scm._observed if wanted is None or name in wanted]
     with structure.sandbox(seed):
-        worlds = (units.run(model) for units in Units.batches(structure.sites, n, vectorised))
-        parts = [[world[name] for name in scm._observed] for world in worlds]
-    return dict(zip(scm._observed, map(torch.cat, zip(*parts, strict=True)), strict=True))
+        worlds = (units.run(model) for units in Units.batches(sites, n, vectorised))
+        parts = [[world[name] for name in names] for world in worlds]
+    return dict(zip(names, map(torch.cat, zip(*parts, strict=True)), strict=True))
 
 
 def _as_levels(action: str, levels: Any) -> list[Any]:

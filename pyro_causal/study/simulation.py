@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from pyro_causal.checks import as_count, listing, require_known
 from pyro_causal.errors import BudgetExhausted, CausalError, warn
-from pyro_causal.graph.scope import contexts_of
+from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.problem.domains import Categorical, text_choices
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.streams import Purpose, stream
@@ -46,7 +46,7 @@ def optimize(
     for option in study_options:
         require_known(option, list(inspect.signature(Study).parameters)[1:], "study option")
     study = Study(problem, **study_options)
-    simulator = _Simulator(study, samples)
+    simulator = Simulator(study, require_scm(problem.system, "Study.ask and Study.tell"), samples)
     for _ in tqdm(range(trials), desc="Trials", unit="trial", disable=not progress):
         try:
             trial = study.ask()
@@ -55,18 +55,24 @@ def optimize(
                 raise
             break
         try:
-            simulator.run(trial)
+            simulator.run_or_fail(trial)
         except CausalError as error:
-            values = dict(study._history.records[trial.number].values)
-            study.fail(trial)
-            raise _Stopped(f"In trial {trial.number}, with {values}: {error}", study) from error
+            raise Stopped(str(error), study) from error.__cause__
     return study
 
 
-class _Stopped(CausalError):
+def require_scm(system: object, instead: str) -> SCM:
+    if not isinstance(system, SCM):
+        raise CausalError(
+            f"This needs a problem with an SCM to simulate. With only a graph, use {instead}."
+        )
+    return system
+
+
+class Stopped(CausalError):
     """The model raised. `study` holds the trials so far."""
 
-    def __init__(self, message: str, study: Study | None = None) -> None:
+    def __init__(self, message: str, study: Any = None) -> None:
         super().__init__(message)
         self.study = study
 
@@ -75,31 +81,46 @@ class _UnusableContext(CausalError):
     """The model gave a context that is NaN or infinite."""
 
 
-class _Simulator:
+class Simulator:
     """The only part of the optimiser that runs the model."""
 
-    def __init__(self, study: Study, samples: int) -> None:
-        problem = study.problem
-        if not isinstance(problem.system, SCM):
-            raise CausalError(
-                "optimize needs a problem with an SCM to simulate. With only a graph, run the "
-                "trials yourself through Study.ask and Study.tell."
-            )
+    def __init__(self, study: Study, scm: SCM, samples: int) -> None:
         contextual = next(filter(contexts_of, study.scopes), None)
         if samples > 1 and contextual is not None:
             raise CausalError(
                 f"samples={samples} needs constant interventions, but in the scope {contextual} "
                 "each draw has its own context. Use samples=1, or give the Problem contexts=[]."
             )
-        self.study, self.scm, self.samples = study, problem.system, samples
-        self.labels = _labels(problem, self.scm)
+        self.study, self.scm, self.samples = study, scm, samples
+        self.labels = labels_of(study.problem, scm)
 
-    def run(self, trial: Trial) -> None:
+    def run_or_fail(self, trial: Trial) -> None:
+        try:
+            self._run(trial)
+        except CausalError as error:
+            values = dict(self.study._history.records[trial.number].values)
+            self.study.fail(trial)
+            raise CausalError(f"In trial {trial.number}, with {values}: {error}") from error
+
+    def draw(
+        self, scope: Scope, policy: Mapping[str, object], samples: int, seed: int
+    ) -> dict[str, torch.Tensor]:
+        return draw(self.scm, scope_rules(self.scm, scope, policy), samples, seed)
+
+    def report(self, trial: Trial, outcome: dict[str, Value], samples: int) -> None:
+        for name in self.study.problem.constraints:
+            if name in outcome and not is_usable(outcome[name]):
+                self.study.fail(trial)
+                warn(f"Trial {trial.number} failed, because {name!r} is {outcome[name]}.")
+                return
+        self.study.tell(trial, outcome, samples=samples)
+
+    def _run(self, trial: Trial) -> None:
         # A method that asks for an observation wants one unit, not a mean.
         samples = 1 if self.study._search.observes and not trial.scope else self.samples
-        if samples > 1:
+        if not contexts_of(trial.scope):
             policy: dict[str, object] = {
-                name: self._for_model(name, value) for name, value in trial.act().items()
+                name: self.for_model(name, value) for name, value in trial.act().items()
             }
         else:
             chosen: dict[str, Value] = {}
@@ -108,20 +129,14 @@ class _Simulator:
             }
         seed = int(stream(self.study.seed, Purpose.SIMULATION, trial.number).integers(2**63))
         try:
-            draws = draw(self.scm, scope_rules(self.scm, trial.scope, policy), samples, seed)
+            draws = self.draw(trial.scope, policy, samples, seed)
         except _UnusableContext as error:
             self.study.fail(trial)
             warn(f"Trial {trial.number} failed, because {error}.")
             return
         # The actions are left out: the study has them exactly, and the model may have rounded them.
         names = [name for name in self.study.problem.graph.nodes if name not in trial.scope]
-        outcome = {name: self._summary(name, draws[name]) for name in names}
-        for name in self.study.problem.constraints:
-            if name in outcome and not is_usable(outcome[name]):
-                self.study.fail(trial)
-                warn(f"Trial {trial.number} failed, because {name!r} is {outcome[name]}.")
-                return
-        self.study.tell(trial, outcome, samples=samples)
+        self.report(trial, {name: self._summary(name, draws[name]) for name in names}, samples)
 
     def _decide(
         self, trial: Trial, chosen: dict[str, Value], action: str, /, **contexts: torch.Tensor
@@ -132,7 +147,7 @@ class _Simulator:
                 if not is_usable(value):
                     raise _UnusableContext(f"the context {name!r} is {value}")
             chosen |= trial.act(seen)
-        return self._for_model(action, chosen[action])
+        return self.for_model(action, chosen[action])
 
     def _summary(self, name: str, draws: torch.Tensor) -> Value:
         if len(draws) == 1:
@@ -154,11 +169,11 @@ class _Simulator:
             return next((c for c in domain.choices if bool(tensor == c)), value)
         return value
 
-    def _for_model(self, name: str, value: Value) -> Value:
+    def for_model(self, name: str, value: Value) -> Value:
         return self.labels[name].index(value) if name in self.labels else value
 
 
-def _labels(problem: Problem, scm: SCM) -> dict[str, tuple[Value, ...]]:
+def labels_of(problem: Problem, scm: SCM) -> dict[str, tuple[Value, ...]]:
     """The variables that the model holds as positions, and what each position stands for."""
     labels: dict[str, tuple[Value, ...]] = {**scm.labels}
     for name, domain in problem.actions.items():

@@ -54,7 +54,7 @@ def test_the_value_really_applied_is_the_one_learned_from():
 REFUSED = {
     "missing context": (lambda s, t: t.act({"c": 0.1}), "still needs 'C'.*Given: 'c'"),
     "NaN context": (lambda s, t: t.act({"C": math.nan}), "context 'C' is nan"),
-    "text context": (lambda s, t: t.act({"C": "0.5"}), "earlier trials it was a number"),
+    "text context": (lambda s, t: t.act({"C": "0.5"}), "earlier it was a number"),
     "odd context": (lambda s, t: t.act({"C": object()}), "value of 'C'"),
     "no mapping": (lambda s, t: t.act(0.5), "seen must map"),
     "bare outcome": (lambda s, t: s.tell(t, 1.0), "outcome must map"),

@@ -41,7 +41,7 @@ def data(n, seed=0, noise=0.1):
 @each_kernel
 def test_an_extended_posterior_is_pyros(make, precision):
     X, y = data(40)
-    regression, _ = fit(X[:25], y[:25], prepared(make), None)
+    regression, _, _ = fit(X[:25], y[:25], prepared(make), None)
     for i in range(25, 40):
         expected = regression.predict(X[i : i + 1])[0]
         assert regression.extend(X[i : i + 1], y[i]) == pytest.approx(expected, abs=1e-7)
@@ -80,7 +80,7 @@ def test_the_default_kernel_takes_the_fast_path():
 
 def test_pending_points_shrink_the_deviation_as_observed_ones_do():
     X, y = data(20)
-    regression, _ = fit(X[:15], y[:15], prepared(default_kernel), None)
+    regression, _, _ = fit(X[:15], y[:15], prepared(default_kernel), None)
     points = data(5, seed=1)[0]
     awaiting = regression.predict(points, pending=X[15:])
     assert awaiting[:, 0] == pytest.approx(regression.mean(points))
@@ -90,7 +90,7 @@ def test_pending_points_shrink_the_deviation_as_observed_ones_do():
 
 
 def test_fitting_finds_the_noise_and_the_input_that_matters():
-    regression, _ = fit(*data(200, noise=0.2), prepared(default_kernel), None)
+    regression, _, _ = fit(*data(200, noise=0.2), prepared(default_kernel), None)
     relevant, irrelevant = regression.to_pyro().kernel.kern0.lengthscale.tolist()
     assert regression.noise**0.5 == pytest.approx(0.2, rel=0.15)
     assert irrelevant > 5 * relevant
@@ -100,7 +100,7 @@ def test_warping_fits_a_function_that_is_rough_at_one_end():
     X, points = np.split(np.random.default_rng(0).random((240, 1)), [40])
     errors = {}
     for name in ("default", "warped"):
-        regression, _ = fit(X, np.sin(25 * X[:, 0] ** 3), prepared(KERNELS[name], 1), None)
+        regression, _, _ = fit(X, np.sin(25 * X[:, 0] ** 3), prepared(KERNELS[name], 1), None)
         errors[name] = np.abs(regression.mean(points) - np.sin(25 * points[:, 0] ** 3)).mean()
     assert errors["warped"] < errors["default"] / 2
 
@@ -113,6 +113,6 @@ def test_a_search_that_fails_everywhere_falls_back_to_the_priors():
             )
 
     X, y = data(30)
-    regression, _ = fit(X, y, prepared(Indefinite), None)
+    regression, _, _ = fit(X, y, prepared(Indefinite), None)
     assert regression.noise > 0.2
     assert stats.pearsonr(regression.mean(X + 1e-3), y).statistic > 0.5

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from pyro_causal.graph.diagram import Diagram, Names
+from pyro_causal.graph.diagram import Diagram
 from pyro_causal.problem.dynamic import split
 from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.set_covariance import Columns
@@ -15,8 +15,10 @@ from pyro_causal.surrogates.set_maximiser import Settings
 class Inputs:
     """For one outcome. Sets that differ only in actions that cannot reach it count as the same."""
 
-    def __init__(self, outcome: str, space: ActionSpace, diagram: Diagram, past: Names) -> None:
-        self.space, self._outcome, self._diagram, self._past = space, outcome, diagram, past
+    def __init__(self, outcome: str, space: ActionSpace, diagram: Diagram) -> None:
+        self.space, self._outcome, self._diagram = space, outcome, diagram
+        step = split(outcome)[1]
+        self._past = {name for name in diagram.parents if split(name)[1] not in (step, None)}
         self._widths = [
             space.only([name]).features(np.zeros((1, 1))).size for name in space.domains
         ]

@@ -85,6 +85,10 @@ class JointMethod(ABC):
     def score(self, offers: Offers) -> np.ndarray:
         """The highest is tried."""
 
+    def observes(self, given: int) -> bool:
+        """Whether it ever adds to the `given` rows of observations."""
+        return False
+
     def chance_of_observing(self, space: ActionSpace, given: int, observed: Background) -> float:
         """`observed` holds the `given` rows of observations, and those collected since."""
         return 0.0

@@ -51,7 +51,7 @@ class Outcome:
         # The papers' surrogates are too sure of themselves to be trusted with a constraint.
         self._blueprints = method.blueprints if name == problem.target else open_minded
         diagram = diagram_of(problem.graph)
-        self.inputs = Inputs(name, self._space, diagram, frozenset(background.past))
+        self.inputs = Inputs(name, self._space, diagram)
         self.scale = RewardScale(problem.direction if name == problem.target else "maximize")
         if knowledge is not None:
             self.scale.start_from(knowledge(0).codings[name])
@@ -108,6 +108,7 @@ class Outcome:
         prior = self.prior = self._prior(records[len(self._lags) :], observed)
         is_identified = prior is not None and all(map(prior.identifies, self._sets))
         blueprints = self._blueprints(prior is not None, is_identified)
+        blueprints = [b for b in blueprints if self._lags or not b.remembers] or blueprints
         # With no trial to judge by, the first is as good as any.
         rivals = blueprints if len(records) > len(self._lags) else blueprints[:1]
         hypotheses = (Hypothesis(blueprint, self.inputs, prior, trials) for blueprint in rivals)

@@ -56,7 +56,7 @@ class JointSearch(Search):
         self._sets = np.array(
             [[name in scope for name in problem.actions] for scope in self.scopes]
         )
-        self.observes = background.rows > 0 and not method.learns_mechanisms
+        self.observes = method.observes(background.rows)
         self.is_pruned = method.sets == "pomis"
         self._trials: list[Record] = []
         self._observed: list[Record] = []

@@ -1,0 +1,1 @@
+"""A study for each time step, and what one step hands on to the next."""

@@ -1,0 +1,61 @@
+"""Dynamic causal Bayesian optimisation (Aglietti, Dhir, González and Damoulas), and a baseline."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from pyro_causal.checks import as_count
+from pyro_causal.methods.joint.blueprints import Blueprint, open_minded
+from pyro_causal.methods.joint.method import JointMethod, Offers
+from pyro_causal.methods.method import ScopeLike
+from pyro_causal.problem.problem import Problem
+from pyro_causal.surrogates.covariance import rbf
+from pyro_causal.surrogates.set_covariance import Base, Term
+
+_LOG_ODDS_FOR_MEMORY = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Remembering(JointMethod):
+    """A method that learns from the trials of the last `memory` steps."""
+
+    memory: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_count(self.memory, "memory", least=0)
+
+    def score(self, offers: Offers) -> np.ndarray:
+        return offers.log_improvement()
+
+
+@dataclass(frozen=True, kw_only=True)
+class DCBO(Remembering):
+    """Each step's prior runs the learned mechanisms on from the earlier decisions and their values.
+
+    Args:
+        sets: "pomis", "mis", or a list of sets of actions, by their bare names.
+        memory: The number of earlier steps whose trials count, unless the system has changed.
+    """
+
+    learns_mechanisms: ClassVar[bool] = True
+    recommends_untried: ClassVar[bool] = True
+
+    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
+        fresh = open_minded(has_prior, is_identified)
+        odds = _LOG_ODDS_FOR_MEMORY
+        return [replace(b, remembers=True, log_odds=b.log_odds + odds) for b in fresh] + fresh
+
+
+@dataclass(frozen=True, kw_only=True)
+class ABO(Remembering):
+    """Set every action, with one Gaussian process over time and the actions."""
+
+    def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
+        return [dict.fromkeys(problem.actions, ())]
+
+    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
+        terms = Term(Base.ALL, 4.0, doubt=1.0), Term(Base.OWN, 1.0, doubt=1.25)
+        return [Blueprint(terms, remembers=True, profile=rbf)]

@@ -39,10 +39,7 @@ class Coupled(JointMethod):
         return open_minded(has_prior, is_identified)
 
     def score(self, offers: Offers) -> np.ndarray:
-        """The hoped-for gain per cost. Expected improvement would dwell on noise."""
-        hope = offers.mean + _WIDTH_WITHOUT_CONTEXTS * offers.sd - offers.incumbent
-        per_cost = np.log(hope.clip(1e-300) / offers.cost)
-        return np.asarray(per_cost + hope.clip(max=0) + offers.log_chance)
+        return np.asarray(offers.log_hope() - np.log(offers.cost))
 
 
 def auto(problem: Problem, background: Background) -> CoCa | Coupled:

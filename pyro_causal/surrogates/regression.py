@@ -79,11 +79,13 @@ class Regression:
         prior = weights @ self._between(points, points) @ weights
         return max(0.0, float(prior - np.square(whitened).sum()))
 
+    def surprises(self) -> np.ndarray:
+        """Each target's squared standard score, given those before it."""
+        return np.asarray(self._whiten(self.y[None])[:, 0] ** 2)
+
     def log_densities(self) -> np.ndarray:
         """Each target's log density given those before it, up to a constant."""
-        return np.asarray(
-            -0.5 * self._whiten(self.y[None])[:, 0] ** 2 - np.log(self._factor.diagonal())
-        )
+        return np.asarray(-0.5 * self.surprises() - np.log(self._factor.diagonal()))
 
     def information_gain(self) -> float:
         """What the targets tell about the function, in nats."""

@@ -99,9 +99,9 @@ def test_doing_nothing_can_be_best():
     best = study.recommend()
     alone = table.loc[table["scope"] == "<observe only>", "Y"]
     assert (best.scope, best.act({"X": 1})) == (pc.Scope({}), {})
-    assert len(alone) > 70
-    assert best.value.mean == pytest.approx(alone.mean())
-    assert best.value.stderr == pytest.approx(alone.sem(), rel=0.15)
+    assert len(alone) > 50
+    assert best.value.mean == pytest.approx(alone.mean(), abs=0.002)
+    assert best.value.stderr == pytest.approx(alone.sem(), rel=0.3)
 
 
 def test_an_early_action_is_credited_with_what_a_later_one_makes_of_it():

@@ -1,6 +1,7 @@
 """A blueprint, fitted to trials."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ _DRIFT = (
 _IN_REWARDS = ("mean", "guess", "slopes", "jacobian", "deviation")
 _MOST_POINTS_TO_TUNE_BY = 150
 _LEAST_SHARE, _NO_INFORMATION = 1e-7, 1e12
+_FEWEST_FOR_NOISE_BY_SET, _TRIALS_OF_POOLED_NOISE = 20, 4
 _SHORTER = math.log(0.3)
 
 
@@ -71,9 +73,15 @@ class Hypothesis:
         wiggly[len(self._terms) : -1] += _SHORTER
         fitted = fit(X, y, covariance, wiggly, shares, _MOST_POINTS_TO_TUNE_BY)
         self.regression: Regression | LowRankRegression = fitted.regression
+        self._loudness: dict[float, float] = {}
+        noise = fitted.regression.noise
         if is_low_rank:
-            noise = fitted.regression.noise
             self.regression = LowRankRegression(X, y, covariance.features, noise, shares)
+        elif len(X) >= _FEWEST_FOR_NOISE_BY_SET:
+            self._loudness = _loudness(X[:, 0], fitted.regression.surprises())
+            shares = shares * [self._loudness[number] for number in X[:, 0]]
+            with suppress(np.linalg.LinAlgError):
+                self.regression = Regression(X, y, covariance, noise, shares)
         present = trials.lags == 0
         surprise = fitted.regression.log_densities()[present] - math.log(self.spread)
         fit_score = surprise.sum() - fitted.penalty * present.mean()
@@ -82,7 +90,8 @@ class Hypothesis:
     def extend(self, setting: Settings, reward: float, samples: int) -> None:
         X, _, columns = self._rows(setting, np.zeros(1))
         residual = (reward - self._mean(columns)[0]) / self.spread
-        self.regression.extend(X, float(residual), float(self._shares(np.array(samples))))
+        share = self._shares(np.array(samples)) * self._loudness.get(X[0, 0], 1.0)
+        self.regression.extend(X, float(residual), float(share))
 
     def predict(self, settings: Settings, pending: Settings | None = None) -> np.ndarray:
         """The mean, its standard deviation, and that of the causal prior: (settings, 3)."""
@@ -129,3 +138,12 @@ class Hypothesis:
 
     def _shares(self, samples: np.ndarray) -> np.ndarray:
         return np.asarray(np.maximum(self._full_share / samples, _LEAST_SHARE))
+
+
+def _loudness(sets: np.ndarray, surprises: np.ndarray) -> dict[float, float]:
+    """Each set's noise as a multiple of the pooled noise. What is left alone adds to it."""
+    pooled = _TRIALS_OF_POOLED_NOISE
+    return {
+        number: (surprises[sets == number].sum() + pooled) / ((sets == number).sum() + pooled)
+        for number in np.unique(sets)
+    }

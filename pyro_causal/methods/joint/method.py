@@ -17,6 +17,9 @@ from pyro_causal.problem.problem import Problem, constant_scopes
 from pyro_causal.surrogates.acquisition import log_improvement
 from pyro_causal.surrogates.action_space import ActionSpace
 
+# Upper bounds: their widths in standard deviations, and their weights.
+_HOPES = ((2.0, 1.0), (4.0, 0.05), (8.0, 0.003))
+
 
 @dataclass(frozen=True)
 class Offers:
@@ -41,6 +44,15 @@ class Offers:
     def log_improvement(self) -> np.ndarray:
         """The expected improvement, of which a trial that breaks a constraint has none."""
         return log_improvement((self.mean - self.incumbent) / self.sd, self.sd) + self.log_chance
+
+    def log_hope(self) -> np.ndarray:
+        """How far an upper bound exceeds the incumbent.
+
+        Expected improvement would keep leaving a noisy best point. Wider bounds count for little,
+        so they take over only when nothing is left to gain, in case the surrogate is too sure.
+        """
+        hope = np.max([w * (self.mean + k * self.sd - self.incumbent) for k, w in _HOPES], axis=0)
+        return np.asarray(np.log(hope.clip(1e-300)) + hope.clip(max=0) + self.log_chance)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -78,14 +79,7 @@ def exploit(
     """For each encoded context, the point with the best mean plus `optimism` deviations."""
 
     def best_for(part: np.ndarray) -> np.ndarray:
-        def evaluate(points: np.ndarray) -> np.ndarray:
-            hoped = hope(model, part, points, optimism)
-            if model.penalty:
-                hoped = hoped - model.penalty(part, points, 0.0)
-            if risk is None:
-                return hoped
-            return risk.discount(model.inputs(part, points), hoped[..., None])[..., 0]
-
+        evaluate = partial(merit_of, model, part, optimism=optimism, risk=risk)
         return maximise(evaluate, model.actions, _promising_points(model, part), rounds)[0]
 
     if len(contexts) == 1:
@@ -93,6 +87,22 @@ def exploit(
     distinct, position = np.unique(contexts, axis=0, return_inverse=True)
     parts = np.split(distinct, range(_CONTEXTS_AT_ONCE, len(distinct), _CONTEXTS_AT_ONCE))
     return np.concatenate([best_for(part) for part in parts])[position.reshape(-1)]
+
+
+def merit_of(
+    model: RewardModel,
+    contexts: np.ndarray,
+    points: np.ndarray,
+    optimism: float,
+    risk: FailureRisk | None,
+) -> np.ndarray:
+    """What `exploit` maximises."""
+    hoped = hope(model, contexts, points, optimism)
+    if model.penalty:
+        hoped = hoped - model.penalty(contexts, points, 0.0)
+    if risk is None:
+        return hoped
+    return risk.discount(model.inputs(contexts, points), hoped[..., None])[..., 0]
 
 
 def hope(

@@ -28,12 +28,13 @@ class Policy:
         self, learner: Learner, failed: Mapping[Stage, Rows], pooled_spread: float, told: int
     ) -> None:
         self.scope, self.stages, task = learner.scope, learner.stages, learner.task
+        self.rows = learner.rows[-_MOST_CONTEXTS:]
         task = replace(task, settings=replace(task.settings, power_transform=False))
         self._induction = induction = Induction(task, margin=CAUTION)
         induction.fit(learner.rows, learner.rewards, pooled_spread, learner.imagine(told))
         self._risks = {s: FailureRisk.of(model, failed[s]) for s, model in induction.models.items()}
         if self.stages:
-            self.reward = self._modelled_reward(learner.rows[-_MOST_CONTEXTS:])
+            self.reward = self._modelled_reward(self.rows)
             self.means = induction.limits[self.stages[0]].means() if task.bounds else {}
         else:
             self.reward = _sample_mean(learner.rewards, pooled_spread)

@@ -155,20 +155,27 @@ class RewardModel:
         return results.reshape(*points.shape[:2], *results.shape[1:])
 
 
+@dataclass(frozen=True)
+class Guess:
+    """A prior mean: a multiple of another model's rewards."""
+
+    model: RewardModel
+    weight: float = 1.0
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        return self.weight * self.model.scale.decode(self.model.regression.mean(inputs))
+
+
 def guided(
     model: Callable[..., RewardModel], guess: RewardModel, rows: Rows, rewards: np.ndarray
 ) -> RewardModel:
     """`model` with a multiple of `guess` as its prior mean, unless the trials favour none."""
-
-    def guessed(inputs: np.ndarray) -> np.ndarray:
-        return guess.scale.decode(guess.regression.mean(inputs))
-
-    expected = guessed(guess.inputs_of(rows))
+    expected = Guess(guess)(guess.inputs_of(rows))
     expected, found = expected - expected.mean(), rewards - rewards.mean()
     # The least-squares slope, drawn towards one by a few trials' worth of doubt.
     pull = _TRIALS_FOR_A_GUESS * float(np.var(found - expected)) or 1.0
     weight = float(np.clip((expected @ found + pull) / (expected @ expected + pull), 0.0, 2.0))
-    plain, informed = model(), model(offset=lambda inputs: weight * guessed(inputs))
+    plain, informed = model(), model(offset=Guess(guess, weight))
     return informed if informed.evidence + _LOG_ODDS_FOR_A_GUESS > plain.evidence else plain
 
 

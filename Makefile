@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint install-check benchmark
+.PHONY: demo test test-postgres lint install-check benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/pyro-causal run hidden_gain --trials 300 --seed 0
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest
+
+test-postgres: $(VENV)/.installed
+	bash .ci/with-postgres $(BIN)/python -m pytest
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -26,6 +29,7 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.effects
 	$(BIN)/python -m benchmarks.estimation
 	$(BIN)/python -m benchmarks.regret
+	$(BIN)/python -m benchmarks.storage
 
 $(VENV)/.installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pyro_causal.errors import CausalWarning as CausalWarning
     from pyro_causal.errors import Infeasible as Infeasible
     from pyro_causal.errors import NotIdentifiable as NotIdentifiable
+    from pyro_causal.errors import StorageError as StorageError
     from pyro_causal.estimate import Estimate as Estimate
     from pyro_causal.estimate import Posterior as Posterior
     from pyro_causal.files.graphs import read_graph as read_graph
@@ -61,6 +62,7 @@ _HOMES = {
     "replay_noise": "scm.coupling",
     "BudgetExhausted": "errors",
     "Infeasible": "errors",
+    "StorageError": "errors",
     "CausalError": "errors",
     "CausalWarning": "errors",
     "Estimate": "estimate",

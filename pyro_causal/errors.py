@@ -24,6 +24,14 @@ class Infeasible(CausalError):
     """Nothing that the study knows of meets the problem's constraints."""
 
 
+class StorageError(CausalError):
+    """A stored study cannot be reached, read or written."""
+
+
+class Conflict(CausalError):
+    """What was asked clashes with what a study already holds, perhaps from another worker."""
+
+
 class CausalWarning(UserWarning):
     """A result may be less trustworthy than it looks."""
 

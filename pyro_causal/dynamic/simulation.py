@@ -7,13 +7,14 @@ import torch
 from pyro_causal.checks import as_count
 from pyro_causal.dynamic.methods import AnyMethod
 from pyro_causal.dynamic.study import DynamicStudy
-from pyro_causal.errors import CausalError
+from pyro_causal.errors import CausalError, StorageError
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.dynamic import DynamicProblem, split, whole_of
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.scm.compiler import scope_rules
 from pyro_causal.scm.model import SCM, draw
-from pyro_causal.study.simulation import Simulator, Stopped, labels_of, require_scm
+from pyro_causal.study.simulation import Simulator, Stopped, labels_of, require_scm, trials_to_run
+from pyro_causal.study.study import Storage
 from pyro_causal.study.trial import Trial
 from pyro_causal.tables import TableSource
 
@@ -30,11 +31,12 @@ def optimize_dynamic(
     seed: int | None = None,
     *,
     noise: bool = True,
+    storage: Storage | None = None,
 ) -> DynamicStudy:
     """At each step, run `trials` trials against the problem's SCM and commit to the best.
 
     Args:
-        observations, method, seed: As for `DynamicStudy`.
+        observations, method, seed, storage: As for `DynamicStudy`. A stored study is resumed.
         samples: Each trial reports the mean of this many draws.
         noise: With False, every site takes its mean, as in the DCBO paper's queries. Where noise
             passes through a curve, the result is then not the target's mean.
@@ -51,12 +53,16 @@ def optimize_dynamic(
     trials, samples = as_count(trials, "trials"), as_count(samples, "samples")
     study = DynamicStudy(problem, method, seed, observations)
     scm = require_scm(problem.system, "DynamicStudy.ask, tell and commit")
+    if storage is not None:
+        study._move_to(storage, adopts_seed=seed is None)
     while study.step < problem.steps:
         try:
             simulator = _StepSimulator(study, scm, samples, noise)
-            for _ in range(trials - len(simulator.study._history.records)):
-                simulator.run_or_fail(study.ask())
+            for trial in trials_to_run(simulator.study, trials):
+                simulator.run_or_fail(trial)
             study.commit()
+        except StorageError:
+            raise
         except CausalError as error:
             kept = "The decisions so far are in this error's study.decisions."
             raise Stopped(f"At step {study.step}: {error} {kept}", study) from error

@@ -1,49 +1,37 @@
 """A sequence of studies, each closed by a decision that the later ones build on."""
 
-import math
 import secrets
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 from pyro_causal.checks import as_mapping, as_seed, listing, require_known
 from pyro_causal.dynamic.assumptions import warn_of_broken_assumptions
-from pyro_causal.dynamic.methods import AnyMethod, at_step, moved, resolve
-from pyro_causal.dynamic.trajectories import bearing_on, read_trajectories
-from pyro_causal.errors import CausalError
+from pyro_causal.dynamic.trajectories import Columns, read_trajectories
+from pyro_causal.errors import CausalError, Conflict
 from pyro_causal.estimate import Estimate
-from pyro_causal.methods.dcbo import ABO, DCBO, Remembering
-from pyro_causal.methods.joint.search import JointSearch
+from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.dynamic import DynamicProblem, problem_at, slice_of, split, timed
+from pyro_causal.problem.history import Record
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, plain
+from pyro_causal.storage.definition import Definition
+from pyro_causal.storage.entries import Commitment, Entry
+from pyro_causal.storage.journal import Journal
+from pyro_causal.storage.methods import method_data
+from pyro_causal.study.frames import headings_of
+from pyro_causal.study.importing import read_rows
+from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.recommendation import Recommendation
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import AnyMethod, Storage, Study
 from pyro_causal.study.trial import Trial
 from pyro_causal.tables import TableSource
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_REMEMBERED_TRIALS = 60
-
-
-@dataclass(frozen=True)
-class Commitment:
-    """All that a step hands on, by the variables' full names.
-
-    Attributes:
-        value: The target's mean under the decision; NaN if nothing is known of it.
-        state: The mean and standard deviation of the step's variables under the decision.
-        told: The number of the step's trials that were complete.
-    """
-
-    actions: Mapping[str, Value]
-    value: Estimate
-    state: Mapping[str, tuple[float, float]]
-    told: int
+    from pyro_causal.storage.stored import StoredJournal
 
 
 class DynamicStudy:
@@ -56,6 +44,7 @@ class DynamicStudy:
         seed: The same seed and outcomes give the same suggestions.
         observations: Trajectories that were left alone: a table with a row for each and columns
             `X_0`, `X_1` and so on. Whole steps may be missing.
+        storage: As for `Study`. `Study.load` opens it again.
 
     Example:
         >>> from pyro_causal import CausalGraph, Real
@@ -75,19 +64,25 @@ class DynamicStudy:
         method: AnyMethod = "dcbo",
         seed: int | None = None,
         observations: "TableSource | None" = None,
+        storage: Storage | None = None,
     ) -> None:
+        from pyro_causal.dynamic.methods import resolve
+        from pyro_causal.methods.dcbo import DCBO
+
         if not isinstance(problem, DynamicProblem):
             raise CausalError(f"A dynamic study needs a DynamicProblem, not {problem!r}.")
-        self._problem, self._method, seed = problem, resolve(method), as_seed(seed)
-        self._seed = secrets.randbits(63) if seed is None else seed
-        self._trajectories = (
+        is_dcbo, seed = isinstance(resolve(method), DCBO), as_seed(seed)
+        self._problem, self._get_method = problem, lambda: method
+        self._trajectories: Columns = (
             {} if observations is None else read_trajectories(observations, problem)
         )
-        self._commitments: list[Commitment] = []
-        self._studies: list[Study] = []
-        self._studies.append(self._study_at(0))
-        if isinstance(self._method, DCBO):
+        self._begin(Journal(self._apply), secrets.randbits(63) if seed is None else seed)
+        # This refuses a bad method before anything is stored.
+        self._studies[0]._build_search()
+        if is_dcbo:
             warn_of_broken_assumptions(problem)
+        if storage is not None:
+            self._move_to(storage, adopts_seed=seed is None)
 
     @property
     def problem(self) -> DynamicProblem:
@@ -100,29 +95,45 @@ class DynamicStudy:
     @property
     def step(self) -> int:
         """The number of the step being explored; `problem.steps` once all are committed."""
-        return len(self._commitments)
+        return len(self._committed)
 
     @property
     def decisions(self) -> list[dict[str, Any]]:
         """What was set at each committed step, by the actions' bare names."""
-        return [{split(n)[0]: level for n, level in c.actions.items()} for c in self._commitments]
+        return [_bare(commitment.actions) for commitment in self._committed]
 
     @property
     def values(self) -> list[Estimate]:
         """The target's mean at each committed step, as the surrogate estimated it."""
-        return [commitment.value for commitment in self._commitments]
+        return [commitment.value for commitment in self._committed]
 
     @property
     def studies(self) -> list[Study]:
         """The ordinary study of each step so far."""
+        self._journal.catch_up()
         return list(self._studies)
 
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials of the present step that await an outcome."""
+        return self.studies[-1].pending
+
     def __repr__(self) -> str:
-        return f"DynamicStudy({self._problem}, {self.step} committed)"
+        return f"DynamicStudy({self._problem}, {len(self._commitments)} committed)"
 
     def ask(self) -> Trial:
         """Start a trial of the present step. Its variables have their full names, such as `X_2`."""
-        return self._present().ask()
+        study = self._present()
+
+        def decide() -> list[Record]:
+            self._require_open(study)
+            return [study._next_record()]
+
+        return study._trial(study._keep(decide, is_slow=True)[0])
+
+    def trial(self, number: int) -> Trial:
+        """The pending trial of the present step with this number."""
+        return self._present().trial(number)
 
     def tell(self, trial: Trial | int, outcome: Mapping[str, Any], *, samples: int = 1) -> None:
         """As `Study.tell`. The present step's variables may also go by their bare names."""
@@ -132,35 +143,94 @@ class DynamicStudy:
     def fail(self, trial: Trial | int) -> None:
         self._present().fail(trial)
 
+    def correct(self, trial: Trial | int, outcome: Mapping[str, Any]) -> None:
+        """As `Study.correct`, for a trial of the present step."""
+        self._present().correct(trial, self._in_full(outcome, "outcome"))
+
+    def add_trials(
+        self, table: TableSource, *, scope: Scope | Iterable[str] | None = None
+    ) -> list[int]:
+        """As `Study.add_trials`, for the present step. Rows of another `step` are left out."""
+        study = self._present()
+        number, headings = study._ledger.step, headings_of(study.problem.graph.nodes)
+        variables = {h: n for n in headings for h in (headings[n], _relative(headings[n], number))}
+        return study._add_rows(read_rows(table, scope, study._ledger, variables, has_steps=True))
+
     def recommend(self) -> Recommendation:
         """The best intervention so far for the present step."""
         return self._present().recommend()
 
     def commit(self, actions: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Close the step with `actions`, by default the recommended ones, and return them."""
-        study, number = self._present(), self.step
-        if pending := [r.number for r in study._history.unfinished() if r.state == "pending"]:
-            raise CausalError(
-                f"Step {number} still has pending trials: {listing(pending)}. Tell or fail them "
-                "before you commit."
-            )
-        levels = study.recommend().act() if actions is None else self._checked(study, actions)
-        self._commitments.append(_commitment(study, levels, slice_of(self._problem, number)))
-        if self.step < self._problem.steps:
-            self._studies.append(self._study_at(self.step))
-        return self.decisions[-1]
+        from pyro_causal.dynamic.steps import commitment_to
+
+        study = self._present()
+        number = study._ledger.step
+
+        def decide() -> list[Commitment]:
+            self._require_open(study)
+            if pending := [trial.number for trial in study.pending]:
+                raise Conflict(
+                    f"Step {number} still has pending trials: {listing(pending)}. Tell or fail "
+                    "them before you commit."
+                )
+            levels = study.recommend().act() if actions is None else self._checked(study, actions)
+            return [commitment_to(study, levels, slice_of(self._problem, number))]
+
+        (commitment,) = self._journal.change(decide, is_slow=True)
+        return _bare(commitment.actions)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """The trials of all steps, under a column `step`. Earlier variables read as `Y[t-1]`."""
         import pandas as pd
 
         tables = []
-        for number, study in enumerate(self._studies):
+        for number, study in enumerate(self.studies):
             table = study.to_dataframe()
             table = table.rename(columns={n: _relative(n, number) for n in table.columns[3:]})
             table.insert(0, "step", number, allow_duplicates=True)
             tables.append(table)
         return pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
+
+    @classmethod
+    def _loaded(cls, journal: "StoredJournal", get_method: Callable[[], Any]) -> "DynamicStudy":
+        study, stored = cls.__new__(cls), journal.definition
+        study._problem, study._get_method = cast(DynamicProblem, stored.problem), get_method
+        study._trajectories = stored.observations
+        study._begin(journal, stored.seed)
+        journal.follow(study._apply)
+        return study
+
+    def _move_to(self, storage: Storage, adopts_seed: bool) -> None:
+        """Store this study, which has no trial yet, or join the one that is there."""
+        from pyro_causal.storage.stored import StoredJournal
+
+        method = method_data(self._get_method())
+        ours = Definition(self._problem, method, self._seed, self._trajectories)
+        journal = StoredJournal(storage, ours)
+        journal.definition.require_same(ours, journal.address.shown, adopts_seed)
+        self._begin(journal, journal.definition.seed)
+        journal.follow(self._apply)
+
+    def _begin(self, journal: Journal, seed: int) -> None:
+        self._journal, self._seed = journal, seed
+        self._commitments: list[Commitment] = []
+        self._studies = [self._study_at(0)]
+
+    def _apply(self, entry: Entry) -> None:
+        ledger = self._studies[entry.step]._ledger
+        if not isinstance(entry, Commitment):
+            ledger.apply(entry)
+            return
+        # By position, so that an entry that is read again after an interrupt counts once.
+        ledger.is_committed, self._commitments[entry.step :] = True, [entry]
+        if (following := entry.step + 1) < self._problem.steps:
+            self._studies[following:] = [self._study_at(following)]
+
+    @property
+    def _committed(self) -> list[Commitment]:
+        self._journal.catch_up()
+        return self._commitments
 
     def _present(self) -> Study:
         if self.step == self._problem.steps:
@@ -170,27 +240,29 @@ class DynamicStudy:
             )
         return self._studies[-1]
 
+    def _require_open(self, study: Study) -> None:
+        if study._ledger.is_committed:
+            raise Conflict(
+                f"Another worker has just committed step {study._ledger.step}. Look at "
+                "study.decisions before you go on."
+            )
+
     def _study_at(self, number: int) -> Study:
-        commitments, method = self._commitments[:number], self._method
-        problem = problem_at(self._problem, number, (n for c in commitments for n in c.actions))
-        is_dynamic, nodes = isinstance(method, DCBO), frozenset(problem.graph.nodes)
-        columns = bearing_on(self._trajectories, problem, number, borrow=is_dynamic)
-        past = {n: moments for c in commitments for n, moments in c.state.items() if n in nodes}
-        remembered = range(number)[::-1][: method.memory if isinstance(method, Remembering) else 0]
-        earlier = []
-        for step in remembered:
-            told = self._studies[step]._history.completed[: commitments[step].told]
-            earlier.append(moved(told[-_MOST_REMEMBERED_TRIALS:], step, number))
-        background = Background(
-            {} if isinstance(method, ABO) else columns, past if is_dynamic else {}, earlier
-        )
+        decided = (name for commitment in self._commitments for name in commitment.actions)
+        ledger = Ledger(problem_at(self._problem, number, decided), {}, number)
         seed = int(stream(self._seed, Purpose.STEP, number).integers(2**63))
-        return Study(problem, at_step(method, number), seed, background)
+        return Study._assembled(ledger, self._journal, seed, partial(self._recipe_at, number))
+
+    def _recipe_at(self, number: int) -> tuple[AnyMethod, Background]:
+        from pyro_causal.dynamic.steps import recipe_at
+
+        method = self._get_method()
+        return recipe_at(number, method, self._trajectories, self._studies, self._commitments)
 
     def _in_full(self, values: object, argument: str) -> dict[str, Any]:
         nodes, found = frozenset(self._studies[-1].problem.graph.nodes), {}
         for name, value in as_mapping(values, argument, self._problem.target).items():
-            full = timed(name, self.step)
+            full = timed(name, len(self._commitments))
             if (name := full if full in nodes and name not in nodes else name) in found:
                 raise CausalError(f"{name!r} is given twice in {argument}; remove one.")
             found[name] = value
@@ -200,24 +272,13 @@ class DynamicStudy:
         levels = self._in_full(actions, "actions")
         for name in levels:
             require_known(name, study.problem.actions, f"action of step {self.step}")
-        return {n: study._reader.input(n, plain(n, level), levels) for n, level in levels.items()}
+        return {
+            n: study._ledger.reader.input(n, plain(n, level), levels) for n, level in levels.items()
+        }
 
 
-def _commitment(study: Study, levels: Mapping[str, Value], present: frozenset[str]) -> Commitment:
-    search, target = study._search, study.problem.target
-    state = search.state_under(levels) if isinstance(search, JointSearch) else {}
-    state = {name: moments for name, moments in state.items() if name in present}
-    state |= {
-        n: (float(level), 0.0) for n, level in levels.items() if isinstance(level, int | float)
-    }
-    value = Estimate(*state.get(target, (math.nan,))[:1], math.inf, name=target)
-    if study._history.completed:
-        # A method that learns each set apart knows nothing of one that it has not tried.
-        with suppress(CausalError):
-            value = study.predict(levels)
-            # Theorem 1 carries an earlier target forward as its optimal value alone.
-            state[target] = value.mean, 0.0
-    return Commitment(dict(levels), value, state, len(study._history.completed))
+def _bare(actions: Mapping[str, Value]) -> dict[str, Any]:
+    return {split(name)[0]: level for name, level in actions.items()}
 
 
 def _relative(name: str, number: int) -> str:

@@ -19,8 +19,8 @@ _ROUNDING = 1e-9
 class Budget:
     """A pending trial holds its planned cost, or else the least that its scope can cost."""
 
-    def __init__(self, problem: Problem, total: object, history: History) -> None:
-        self.total = as_budget(total)
+    def __init__(self, problem: Problem, history: History) -> None:
+        self.total: float | None = None
         self._tariffs, self._history = problem.costs, history
         self._least = {name: min(tariff.amounts) for name, tariff in self._tariffs.items()}
 

@@ -63,6 +63,14 @@ class History:
         if record.state == "complete":
             self.completed.append(self._unfinished.pop(record.number))
 
+    def correct(self, record: Record) -> None:
+        """Replace a finished trial's record. Any search on this history must be built anew."""
+        self.records[record.number] = record
+        # A trial that stays complete keeps its place in the order.
+        order = dict.fromkeys([*(told.number for told in self.completed), record.number])
+        self.completed = [self.records[n] for n in order if self.records[n].state == "complete"]
+        self._unfinished = {r.number: r for r in self.records if r.state != "complete"}
+
     def numbers_in(self, scope: Scope) -> Sequence[int]:
         return self._by_scope.get(scope, ())
 

@@ -1,12 +1,17 @@
 """Setting those actions of a scope whose contexts have been seen."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from pyro_causal.checks import as_mapping, listing
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Stage
+from pyro_causal.policies.rules import Rows
 from pyro_causal.problem.values import Value
-from pyro_causal.study.reading import Reader
+from pyro_causal.study.reading import read_context
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Chooser = Callable[[Stage, Mapping[str, Value]], dict[str, Value]]
 
@@ -15,7 +20,7 @@ def act(
     stages: Sequence[Stage],
     seen: object,
     settled: Mapping[str, Value],
-    reader: Reader,
+    kinds: Mapping[str, str],
     choose: Chooser,
 ) -> tuple[dict[str, Value], dict[str, Value]]:
     """The actions that `seen` allows, and `settled` with them and their contexts added.
@@ -34,7 +39,7 @@ def act(
         if not all(name in values for name in stage.actions):
             for name in stage.contexts:
                 if name not in values:
-                    values[name] = reader.context(name, reported[name])
+                    values[name] = read_context(name, reported[name], kinds)
             values = choose(stage, {name: values[name] for name in stage.inputs}) | values
         actions |= {name: values[name] for name in stage.actions}
     if stages and not actions:
@@ -42,7 +47,46 @@ def act(
     return actions, values
 
 
-def _nothing_ready(stages: Sequence[Stage], reported: Mapping[str, object]) -> CausalError:
+def act_on_frame(
+    stages: Sequence[Stage],
+    seen: "pd.DataFrame",
+    kinds: Mapping[str, str],
+    choose: Callable[[Stage, Rows], list[dict[str, Value]]],
+) -> "pd.DataFrame":
+    """As `act` for each row, but a stage chooses for all rows at once."""
+    import pandas as pd
+
+    rows: list[dict[str, Value]] = [{} for _ in seen.index]
+    known: set[str] = set()
+    actions: list[str] = []
+    for stage in stages:
+        if not known.union(seen.columns) >= {*stage.contexts}:
+            continue
+        for name in (name for name in stage.contexts if name not in known):
+            for row, value in zip(rows, _read_column(seen, name, kinds), strict=True):
+                row[name] = value
+        for row, chosen in zip(rows, choose(stage, rows), strict=True):
+            row |= chosen
+        known |= {*stage.contexts, *stage.actions}
+        actions += stage.actions
+    if stages and not actions:
+        raise _nothing_ready(stages, list(seen.columns))
+    return pd.DataFrame({name: [row[name] for row in rows] for name in actions}, seen.index)
+
+
+def _read_column(seen: "pd.DataFrame", name: str, kinds: Mapping[str, str]) -> list[Value]:
+    if list(seen.columns).count(name) > 1:
+        raise CausalError(f"There are several columns named {name!r}; keep one.")
+    values: list[Value] = []
+    try:
+        for cell in seen[name].tolist():
+            values.append(read_context(name, cell, kinds))
+    except CausalError as error:
+        raise CausalError(f"Row {seen.index[len(values)]}: {error}") from None
+    return values
+
+
+def _nothing_ready(stages: Sequence[Stage], reported: Collection[str]) -> CausalError:
     needs = "; ".join(
         f"{listing(stage.actions)} still "
         f"{'needs' if len(stage.actions) == 1 else 'need'} "

@@ -6,7 +6,6 @@ Scopes are pruned on the assumption that it does, so such a domain can hide the 
 import math
 from collections import Counter
 
-from pyro_causal.errors import warn
 from pyro_causal.problem.domains import Categorical, Domain
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
@@ -18,14 +17,15 @@ _FEWEST_CLEAR = 5
 
 
 class NarrownessWatch:
-    """Warns once for each action: at one value far outside, or when many are clearly outside."""
+    """Speaks once for each action: at one value far outside, or when many are clearly outside."""
 
     def __init__(self, problem: Problem) -> None:
         self._watched = {n: d for n, d in problem.actions.items() if n not in problem.narrow}
         self._seen: Counter[str] = Counter()
         self._outside: Counter[str] = Counter()
 
-    def inspect(self, record: Record) -> None:
+    def inspect(self, record: Record) -> list[str]:
+        doubts = []
         for name, domain in list(self._watched.items()):
             value = record.values.get(name)
             if name in record.scope or not is_usable(value):
@@ -35,11 +35,12 @@ class NarrownessWatch:
             self._outside[name] += excess > _CLEAR
             if excess > _FAR or self._outside[name] >= max(_FEWEST_CLEAR, self._seen[name] / 3):
                 del self._watched[name]
-                warn(
+                doubts.append(
                     f"Left alone, {name!r} took the value {value!r} in trial {record.number}, well "
                     f"outside {domain}. The best scope may then have been ruled out. Widen the "
                     f"domain, or pass narrow=[{name!r}] to the Problem."
                 )
+        return doubts
 
 
 def _excess(domain: Domain, value: Value) -> float:

@@ -9,6 +9,7 @@ from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.problem.domains import Categorical, text_choices
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
+from pyro_causal.study.spellings import choice_spelt
 from pyro_causal.tables import TableSource, read_table
 
 if TYPE_CHECKING:
@@ -22,6 +23,15 @@ def read_observations(source: TableSource, problem: Problem) -> dict[str, list[V
     needed = diagram_of(problem.graph).ancestors([problem.target, *problem.constraints])
     names = [name for name in problem.graph.nodes if name in needed or name in problem.contexts]
     table = read_table(source, names, text=text_choices(problem.actions))
+    for name, domain in problem.actions.items():
+        if isinstance(domain, Categorical) and name in table.columns:
+            labels = [label for label in table[name].tolist() if isinstance(label, str)]
+            # Otherwise "Late" beside "late" would be one more category.
+            respelt = {label: choice_spelt(label, domain) for label in dict.fromkeys(labels)}
+            if any(label != choice for label, choice in respelt.items()):
+                table[name] = [
+                    respelt[c] if isinstance(c, str) else c for c in table[name].tolist()
+                ]
     present = [name for name in names if name in needed or name in table.columns]
     return checked_columns(table, present, problem)
 

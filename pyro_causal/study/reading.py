@@ -50,17 +50,7 @@ class Reader:
         return self._action(name, value) if name in actions else self.context(name, value)
 
     def context(self, name: str, reported: object) -> Value:
-        value = plain(name, reported)
-        if not is_usable(value):
-            raise CausalError(
-                f"The context {name!r} is {value!r}. Give its measured value, or fail the trial."
-            )
-        if self.kinds.get(name, kind_of(value)) != kind_of(value):
-            raise CausalError(
-                f"The context {name!r} is {value!r}, but earlier it was "
-                f"{self.kinds[name]}. Give it in the same form."
-            )
-        return value
+        return read_context(name, reported, self.kinds)
 
     def _action(self, name: str, value: Value) -> Value:
         """The value really applied. A number may lie outside the domain."""
@@ -85,3 +75,17 @@ class Reader:
         for name in contexts:
             if not isinstance(self.problem.actions.get(name), Categorical):
                 self.kinds.setdefault(name, kind_of(values[name]))
+
+
+def read_context(name: str, reported: object, kinds: Mapping[str, str]) -> Value:
+    value = plain(name, reported)
+    if not is_usable(value):
+        raise CausalError(
+            f"The context {name!r} is {value!r}. Give its measured value, or fail the trial."
+        )
+    if kinds.get(name, kind_of(value)) != kind_of(value):
+        raise CausalError(
+            f"The context {name!r} is {value!r}, but earlier it was {kinds[name]}. Give it in the "
+            "same form."
+        )
+    return value

@@ -1,15 +1,24 @@
 """The best policy that a study has found."""
 
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, overload
 
+from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Estimate
-from pyro_causal.graph.scope import Scope
-from pyro_causal.study.acting import act
-from pyro_causal.study.reading import Reader
+from pyro_causal.graph.scope import Scope, Stage
+from pyro_causal.policies.policy import FrozenPolicy
+from pyro_causal.policies.rules import Rows
+from pyro_causal.problem.values import Value
+from pyro_causal.storage.policy_file import Saved, read_policy, write_policy
+from pyro_causal.study.acting import act, act_on_frame
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from pyro_causal.methods.search import FixedPolicy
 
 
@@ -26,9 +35,55 @@ class Recommendation:
     scope: Scope
     value: Estimate
     _policy: "FixedPolicy" = field(repr=False)
-    _reader: Reader = field(repr=False, compare=False)
+    _kinds: Mapping[str, str] = field(repr=False, compare=False)
     constraints: Mapping[str, Estimate] = field(default_factory=dict, repr=False, compare=False)
 
-    def act(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """The best value of every action whose contexts are all in `seen`."""
-        return act(self._policy.stages, seen, {}, self._reader, self._policy.choose)[0]
+    @overload
+    def act(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]: ...
+
+    @overload
+    def act(self, seen: "pd.DataFrame") -> "pd.DataFrame": ...
+
+    def act(self, seen: Any = None) -> Any:
+        """The best value of every action whose contexts are all in `seen`.
+
+        A DataFrame, with a row for each context, gives one with a column for each such action.
+        """
+        stages = self._policy.stages
+        if hasattr(seen, "columns") and hasattr(seen, "index"):
+            return act_on_frame(stages, seen, self._kinds, self._choose)
+        return act(stages, seen, {}, self._kinds, lambda s, known: self._choose(s, [known])[0])[0]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy to a JSON file, from which `load` gives the same actions."""
+        read = {name for stage in self._policy.stages for name in stage.contexts}
+        kinds = {name: kind for name, kind in self._kinds.items() if name in read}
+        write_policy(
+            Saved(self._frozen or self._freeze(), self.value, self.constraints, kinds), path
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Recommendation":
+        """A policy that was saved. It needs neither its study nor torch, and holds no code."""
+        saved = read_policy(path)
+        return cls(saved.policy.scope, saved.value, saved.policy, saved.kinds, saved.constraints)
+
+    def _choose(self, stage: Stage, rows: Rows) -> list[dict[str, Value]]:
+        # Acting by the very numbers that would be saved is what makes a saved policy act alike.
+        if self._frozen is not None:
+            return self._frozen.choose_for_each(stage, rows)
+        return [self._policy.choose(stage, row) for row in rows]
+
+    @cached_property
+    def _frozen(self) -> FrozenPolicy | None:
+        """None for a user's own kernel."""
+        with suppress(CausalError):
+            return self._freeze()
+        return None
+
+    def _freeze(self) -> FrozenPolicy:
+        if isinstance(self._policy, FrozenPolicy):
+            return self._policy
+        from pyro_causal.methods.freezing import freeze
+
+        return freeze(self._policy)

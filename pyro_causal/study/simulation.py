@@ -1,7 +1,7 @@
 """Running a study's trials against the problem's own model."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from tqdm import tqdm
 
 from pyro_causal.checks import as_count, listing, require_known
-from pyro_causal.errors import BudgetExhausted, CausalError, warn
+from pyro_causal.errors import BudgetExhausted, CausalError, StorageError, warn
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.problem.domains import Categorical, text_choices
 from pyro_causal.problem.problem import Problem
@@ -28,11 +28,12 @@ def optimize(
 
     Args:
         problem: A problem whose system is an `SCM`.
-        trials: The number of trials. There are fewer if a `budget` runs out first.
+        trials: The number of trials, with any that `storage` already holds. There are fewer if a
+            `budget` runs out first.
         samples: Each trial reports the mean of this many draws. Above 1, the problem must have
             only constant interventions.
         progress: Show a progress bar on standard error.
-        **study_options: Passed to `Study`, such as `method`, `seed`, `observations` and `budget`.
+        **study_options: Passed to `Study`, such as `method`, `seed`, `storage` and `budget`.
 
     Raises:
         CausalError: If the model raises. The error's `study` holds the trials so far.
@@ -45,20 +46,38 @@ def optimize(
     trials, samples = as_count(trials, "trials", least=0), as_count(samples, "samples")
     for option in study_options:
         require_known(option, list(inspect.signature(Study).parameters)[1:], "study option")
+    storage = study_options.pop("storage", None)
     study = Study(problem, **study_options)
     simulator = Simulator(study, require_scm(problem.system, "Study.ask and Study.tell"), samples)
-    for _ in tqdm(range(trials), desc="Trials", unit="trial", disable=not progress):
-        try:
-            trial = study.ask()
-        except BudgetExhausted:
-            if not study._history.records:
-                raise
-            break
+    # Only now, so that a call that is refused stores nothing.
+    if storage is not None:
+        study._move_to(storage, adopts_seed=study_options.get("seed") is None)
+    done = min(trials, len(study._history.records) - len(study.pending))
+    remaining = trials_to_run(study, trials)
+    for trial in tqdm(
+        remaining, "Trials", trials, initial=done, unit="trial", disable=not progress
+    ):
         try:
             simulator.run_or_fail(trial)
+        except StorageError:
+            raise
         except CausalError as error:
             raise Stopped(str(error), study) from error.__cause__
     return study
+
+
+def trials_to_run(study: Study, trials: int) -> Iterator[Trial]:
+    """Those that were interrupted, then new ones until there are `trials` or the budget is spent.
+
+    A trial's noise depends only on the seed and its number, so a rerun gives the same outcome.
+    """
+    yield from (trial for trial in study.pending if trial.number < trials)
+    try:
+        while trial := study._ask_within(trials):
+            yield trial
+    except BudgetExhausted:
+        if not study._history.records:
+            raise
 
 
 def require_scm(system: object, instead: str) -> SCM:
@@ -97,8 +116,15 @@ class Simulator:
     def run_or_fail(self, trial: Trial) -> None:
         try:
             self._run(trial)
+        except StorageError:
+            # That is no fault of the trial, which stays pending and is run again on resuming.
+            raise
         except CausalError as error:
-            values = dict(self.study._history.records[trial.number].values)
+            record = self.study._latest.record(trial.number)
+            if record.state != "pending":
+                # Another worker took it for an interrupted trial, and has run it.
+                return
+            values = dict(record.values)
             self.study.fail(trial)
             raise CausalError(f"In trial {trial.number}, with {values}: {error}") from error
 

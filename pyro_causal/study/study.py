@@ -1,30 +1,32 @@
-"""One optimisation, driven by ask and tell."""
+"""One optimisation, driven by ask and tell. Nothing loads torch until a search is needed."""
 
+import os
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pyro_causal.checks import as_count, as_mapping, as_names, as_seed, listing, require_known
+from pyro_causal.checks import as_count, as_mapping, as_seed, require_known
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Estimate
-from pyro_causal.graph.scope import Scope, contexts_of, in_order
-from pyro_causal.methods.joint.method import JointMethod
-from pyro_causal.methods.method import Method
-from pyro_causal.methods.registry import search_for
-from pyro_causal.methods.scopes import require_possible
-from pyro_causal.methods.search import Setup
+from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.problem.background import Background
-from pyro_causal.problem.budget import Budget, as_budget
+from pyro_causal.problem.budget import as_budget
 from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.problem import Problem
-from pyro_causal.problem.values import Value, is_usable, plain
+from pyro_causal.problem.values import Value, plain
+from pyro_causal.storage.definition import Definition
+from pyro_causal.storage.entries import Correction, NewBudget, Progress
+from pyro_causal.storage.journal import Journal
+from pyro_causal.storage.methods import method_data
+from pyro_causal.study import outcomes
 from pyro_causal.study.acting import act
-from pyro_causal.study.narrowness import NarrownessWatch
+from pyro_causal.study.frames import corrections_frame, headings_of, trials_frame
+from pyro_causal.study.importing import Row, read_rows, records_of
+from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.observations import read_observations
-from pyro_causal.study.reading import Reader
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.trial import Trial
 from pyro_causal.tables import TableSource
@@ -32,7 +34,15 @@ from pyro_causal.tables import TableSource
 if TYPE_CHECKING:
     import pandas as pd
 
-_OWN_COLUMNS = ("number", "state", "scope")
+    from pyro_causal.dynamic.study import DynamicStudy
+    from pyro_causal.methods.joint.method import JointMethod
+    from pyro_causal.methods.method import Method
+    from pyro_causal.methods.search import Search
+
+AnyMethod: TypeAlias = "str | Method | JointMethod"
+Storage: TypeAlias = str | os.PathLike[str]
+# Gives what a search needs beside the trials, when one is first built.
+Recipe: TypeAlias = Callable[[], tuple[AnyMethod, Background]]
 
 
 class Study:
@@ -47,7 +57,9 @@ class Study:
         seed: The same seed and outcomes give the same suggestions.
         observations: A DataFrame or a path, with a row for each unit that was left alone. The
             methods "auto", "cbo" and "gc-cbo" use them.
-        budget: The most that all trials together may cost.
+        storage: The path of a file, or a database URL; None keeps the study in memory. If the
+            same study is already there, this joins it, and a seed of None adopts the stored one.
+        budget: The most that all trials together may cost. If given, it replaces a stored one.
 
     Example:
         >>> from pyro_causal import CausalGraph, Real
@@ -65,36 +77,42 @@ class Study:
     def __init__(
         self,
         problem: Problem,
-        method: str | Method | JointMethod = "auto",
+        method: AnyMethod = "auto",
         seed: int | None = None,
         observations: "TableSource | None" = None,
+        storage: Storage | None = None,
         *,
         budget: float | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise CausalError(f"A study needs a Problem, not {problem!r}; see pyro_causal.Problem.")
-        seed = as_seed(seed)
-        self._problem = problem
-        self._seed = secrets.randbits(63) if seed is None else seed
-        self._history = History()
-        self._budget = Budget(problem, budget, self._history)
-        if isinstance(observations, Background):
-            background = observations
-        else:
-            columns = {} if observations is None else read_observations(observations, problem)
-            background = Background(columns)
-        setup = Setup(problem, self._seed, background, self._history, self._budget)
-        self._search = search_for(method, setup)
-        self._reader = Reader(problem)
-        self._reader.remember(
-            {name: column[0] for name, column in background.observations.items()},
-            background.observations,
-        )
-        self._watch = NarrownessWatch(problem)
+        seed, budget = as_seed(seed), as_budget(budget)
+        columns = {} if observations is None else read_observations(observations, problem)
+        ledger, drawn = Ledger(problem, columns), secrets.randbits(63) if seed is None else seed
+        ledger.budget.total = budget
+        self._set_up(ledger, Journal(ledger.apply), drawn, lambda: (method, Background(columns)))
+        # This refuses a bad method before anything is stored.
+        self._build_search()
+        if storage is not None:
+            self._move_to(storage, adopts_seed=seed is None)
+
+    @staticmethod
+    def load(storage: Storage, *, method: "AnyMethod | None" = None) -> "Study | DynamicStudy":
+        """The study, static or dynamic, in a file or at a database URL.
+
+        Its problem has a graph in place of any SCM. `method` is needed only if the study's has
+        a part of your own, since code is never stored.
+
+        Raises:
+            StorageError: If there is no study there, or it cannot be read.
+        """
+        from pyro_causal.study.loading import load
+
+        return load(storage, method)
 
     @property
     def problem(self) -> Problem:
-        return self._problem
+        return self._ledger.problem
 
     @property
     def seed(self) -> int:
@@ -109,20 +127,25 @@ class Study:
     @property
     def spent(self) -> float:
         """The cost of the trials so far, with what the pending ones are expected to cost."""
-        return self._budget.spent
+        return self._latest.budget.spent
 
     @property
     def budget(self) -> float | None:
         """The most that all trials together may cost. It can be changed."""
-        return self._budget.total
+        return self._latest.budget.total
 
     @budget.setter
     def budget(self, total: float | None) -> None:
-        self._budget.total = as_budget(total)
+        self._journal.change(lambda: [NewBudget(as_budget(total), step=self._ledger.step)])
+
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials that await an outcome, those of other workers included, oldest first."""
+        return [self._trial(r) for r in self._latest.history.unfinished() if r.state == "pending"]
 
     def __repr__(self) -> str:
         done, asked = len(self._history.completed), len(self._history.records)
-        return f"Study({self._problem}, {done} of {asked} trials complete)"
+        return f"Study({self.problem}, {done} of {asked} trials complete)"
 
     def ask(self) -> Trial:
         """Start a trial and pick its scope. Several may be pending at once.
@@ -130,10 +153,11 @@ class Study:
         Raises:
             BudgetExhausted: If what is left of the budget pays for no intervention.
         """
-        number = len(self._history.records)
-        scope, plan = self._search.start(number)
-        self._history.start(record := self._budget.charged(Record(number, scope, plan=plan)))
-        return Trial(record.number, record.scope, self)
+        return self._trial(self._keep(lambda: [self._next_record()], is_slow=True)[0])
+
+    def trial(self, number: int) -> Trial:
+        """The pending trial with this number, whichever process asked for it."""
+        return self._trial(self._latest.pending(number))
 
     def tell(self, trial: Trial | int, outcome: Mapping[str, Any], *, samples: int = 1) -> None:
         """Finish a trial, given as itself or its number.
@@ -142,20 +166,38 @@ class Study:
         there is the one really applied. A target that is NaN or infinite fails the trial. If
         the values are means over several units, `samples` says how many.
         """
-        record = replace(self._pending(trial), samples=as_count(samples, "samples"))
-        reported = self._reader.outcome(outcome)
-        target = self._problem.target
-        if not is_usable(reported[target]):
-            self._update(replace(record, state="failed", values=self._salvaged(record, reported)))
-            warn(f"Trial {record.number} failed, because {target!r} is {reported[target]}.")
-            return
-        record = replace(record, state="complete", values=self._checked(record, reported))
-        self._update(record)
-        self._note(record)
+
+        def decide() -> list[Record]:
+            record = replace(self._pending(trial), samples=as_count(samples, "samples"))
+            return [
+                self._ledger.budget.charged(outcomes.told(record, outcome, self._ledger.reader))
+            ]
+
+        (record,), target = self._keep(decide), self.problem.target
+        if record.state == "failed":
+            warn(f"Trial {record.number} failed, because {target!r} is {record.values[target]}.")
 
     def fail(self, trial: Trial | int) -> None:
         """Finish a trial that gave no outcome."""
-        self._update(replace(self._pending(trial), state="failed"))
+        charged = self._ledger.budget.charged
+        self._keep(lambda: [charged(replace(self._pending(trial), state="failed"))])
+
+    def correct(self, trial: Trial | int, outcome: Mapping[str, Any]) -> None:
+        """Replace some values of a finished trial. `corrections` keeps the old ones.
+
+        A finite target completes a failed trial, and a NaN withdraws a complete one.
+        """
+
+        def decide() -> list[Correction]:
+            old = self._ledger.record(self._number_of(trial))
+            new = outcomes.corrected(old, outcome, self._ledger)
+            return [] if new == old else [Correction(new, step=self._ledger.step)]
+
+        self._journal.change(decide)
+
+    def corrections(self) -> "pd.DataFrame":
+        """A row for each corrected value: trial `number`, `variable`, `old`, `new`, `time`."""
+        return corrections_frame(self._latest)
 
     def add_trial(
         self, scope: Scope | Iterable[str], outcome: Mapping[str, Any], *, samples: int = 1
@@ -166,20 +208,29 @@ class Study:
             scope: The variables that were set; or a `Scope`, if their levels depended on others.
             outcome: As for `tell`, with the level of each action.
         """
-        scope = Scope(
-            scope if isinstance(scope, Mapping) else dict.fromkeys(as_names(scope, "scope"), ())
-        )
-        require_possible(scope, self._problem)
-        reported, target = self._reader.outcome(outcome), self._problem.target
-        if not is_usable(reported[target]):
-            raise CausalError(f"The target {target!r} is {reported[target]}; leave this trial out.")
-        number, samples = len(self._history.records), as_count(samples, "samples")
-        record = Record(number, self._widened(scope, reported), samples=samples)
-        complete = replace(record, state="complete", values=self._checked(record, reported))
-        self._history.start(record)
-        self._history.update(complete)
-        self._note(complete)
-        return number
+        from pyro_causal.methods.scopes import require_possible
+
+        scope, scopes = outcomes.as_scope(scope), self.scopes
+        require_possible(scope, self.problem)
+
+        def decide() -> list[Record]:
+            record = Record(len(self._history.records), scope, samples=as_count(samples, "samples"))
+            return [outcomes.added(record, outcome, self._ledger.reader, scopes)]
+
+        return self._keep(decide)[0].number
+
+    def add_trials(
+        self, table: TableSource, *, scope: Scope | Iterable[str] | None = None
+    ) -> list[int]:
+        """Add all the rows of a DataFrame or a file as by `add_trial`, or none if one is wrong.
+
+        Args:
+            table: A column for each variable, and `scope` with cells such as "X, Z" or "<X | C>".
+                It may have `state` and `samples`. `to_dataframe` gives such a table.
+            scope: That of the rows that give none.
+        """
+        variables = {h: name for name, h in headings_of(self.problem.graph.nodes).items()}
+        return self._add_rows(read_rows(table, scope, self._latest, variables))
 
     def recommend(self) -> Recommendation:
         """The best policy so far. Asking for it does not change later suggestions.
@@ -187,22 +238,22 @@ class Study:
         Raises:
             Infeasible: If none is believed to meet the constraints.
         """
-        best, reader = self._search.best(), Reader(self._problem, dict(self._reader.kinds))
-        return Recommendation(best.policy.scope, best.value, best.policy, reader, best.means)
+        kinds, best = self._latest.reader.kinds, self._search.best()
+        return Recommendation(best.policy.scope, best.value, best.policy, dict(kinds), best.means)
 
     def predict(
         self, actions: Mapping[str, Any], seen: Mapping[str, Any] | None = None
     ) -> Estimate:
         """The surrogate's belief about the target's mean, if `actions` are set after `seen`."""
-        domains = self._problem.actions
+        domains, reader = self.problem.actions, self._latest.reader
         levels = dict(as_mapping(actions, "actions", next(iter(domains))))
         for name in levels:
             require_known(name, domains, "action")
         contexts = as_mapping({} if seen is None else seen, "seen", "C")
         read = frozenset().union(*map(contexts_of, self._search.scopes))
         return self._search.predict(
-            {n: self._reader.input(n, plain(n, level), levels) for n, level in levels.items()},
-            {n: self._reader.context(n, value) for n, value in contexts.items() if n in read},
+            {n: reader.input(n, plain(n, level), levels) for n, level in levels.items()},
+            {n: reader.context(n, value) for n, value in contexts.items() if n in read},
         )
 
     def diagnostics(self) -> dict[str, float]:
@@ -211,6 +262,7 @@ class Study:
         "information_gain" is what the trials have told it, in nats. With observations, "rank" is
         that of the coupled kernel, and "uses_observations" is false if trials overrule them.
         """
+        self._journal.catch_up()
         return self._search.diagnostics()
 
     def to_dataframe(self) -> "pd.DataFrame":
@@ -218,84 +270,119 @@ class Study:
 
         A variable that has one of those three names gets an underscore after it.
         """
-        import pandas as pd
+        return trials_frame(self._latest.history.records, self.problem.graph.nodes)
 
+    @classmethod
+    def _assembled(cls, ledger: Ledger, journal: Journal, seed: int, recipe: Recipe) -> "Study":
+        study = cls.__new__(cls)
+        study._set_up(ledger, journal, seed, recipe)
+        return study
+
+    def _set_up(self, ledger: Ledger, journal: Journal, seed: int, recipe: Recipe) -> None:
+        self._ledger, self._journal, self._seed, self._recipe = ledger, journal, seed, recipe
+        self._built: tuple[int, Search] | None = None
+
+    def _move_to(self, storage: Storage, adopts_seed: bool) -> None:
+        """Store this study, which has no trial yet, or join the one that is there."""
+        from pyro_causal.storage.stored import StoredJournal
+
+        (method, background), budget = self._recipe(), self.budget
+        ours = Definition(self.problem, method_data(method), self._seed, background.observations)
+        journal = StoredJournal(storage, ours, [NewBudget(budget, step=0)])
+        journal.definition.require_same(ours, journal.address.shown, adopts_seed)
+        journal.follow(self._ledger.apply)
+        self._set_up(self._ledger, journal, journal.definition.seed, self._recipe)
+        if budget is not None and budget != self.budget:
+            self.budget = budget
+
+    @property
+    def _latest(self) -> Ledger:
+        self._journal.catch_up()
+        return self._ledger
+
+    @property
+    def _history(self) -> History:
+        return self._ledger.history
+
+    @property
+    def _search(self) -> "Search":
+        # A search takes it that complete trials never change, so a correction needs a new one.
+        if self._built is None or self._built[0] != len(self._ledger.amendments):
+            return self._build_search()
+        return self._built[1]
+
+    def _build_search(self) -> "Search":
+        from pyro_causal.methods.registry import search_for
+        from pyro_causal.methods.search import Setup
+
+        (method, background), ledger = self._recipe(), self._ledger
+        setup = Setup(ledger.problem, self._seed, background, ledger.history, ledger.budget)
+        self._built = len(ledger.amendments), search_for(method, setup)
+        return self._built[1]
+
+    def _keep(self, decide: Callable[[], Sequence[Record]], is_slow: bool = False) -> list[Record]:
+        """As `Journal.change`, for trials."""
+        step = self._ledger.step
+        entries = self._journal.change(lambda: [Progress(r, step=step) for r in decide()], is_slow)
+        for entry in entries:
+            for doubt in self._ledger.doubts.get(entry.record.number, ()):
+                # The outcome is kept by now, so a method that is not at hand must not raise.
+                with suppress(CausalError):
+                    if self._search.is_pruned:
+                        warn(doubt)
+        return [entry.record for entry in entries]
+
+    def _next_record(self) -> Record:
+        number = len(self._history.records)
+        scope, plan = self._search.start(number)
+        return self._ledger.budget.charged(Record(number, scope, plan=plan))
+
+    def _ask_within(self, trials: int) -> Trial | None:
+        """A new trial, unless all workers together have asked for `trials`."""
         records = self._history.records
-        columns: dict[str, list[Any]] = {
-            "number": [record.number for record in records],
-            "state": [record.state for record in records],
-            "scope": [str(record.scope) for record in records],
-        }
-        nodes = self._problem.graph.nodes
-        for name in nodes:
-            heading = name
-            while heading in _OWN_COLUMNS or (heading != name and heading in nodes):
-                heading += "_"
-            values = (record.values.get(name) for record in records)
-            columns[heading] = [float("nan") if value is None else value for value in values]
-        return pd.DataFrame(columns)
+        asked = self._keep(lambda: [self._next_record()] if len(records) < trials else [], True)
+        return self._trial(asked[0]) if asked else None
 
     def _act(self, number: int, seen: object) -> dict[str, Value]:
-        record = self._pending(number)
-        stages = self._search.stages(record.scope)
-        choose = partial(self._search.choose_actions, number)
-        actions, values = act(stages, seen, record.values, self._reader, choose)
-        self._update(replace(record, values=values))
+        actions: dict[str, Value] = {}
+
+        def decide() -> list[Record]:
+            nonlocal actions
+            record, ledger = self._pending(number), self._ledger
+            stages, choose = ledger.stages(record.scope), partial(self._choose, record)
+            actions, values = act(stages, seen, record.values, ledger.reader.kinds, choose)
+            is_news = values.keys() != record.values.keys()
+            return [ledger.budget.charged(replace(record, values=values))] if is_news else []
+
+        self._keep(decide, is_slow=True)
         return actions
 
-    def _update(self, record: Record) -> None:
-        self._history.update(self._budget.charged(record))
+    def _choose(self, record: Record, stage: Stage, known: Mapping[str, Value]) -> dict[str, Value]:
+        if record.plan:
+            return dict(record.plan)
+        is_searched = record.scope in self._search.scopes
+        levels = self._search.choose_actions(record.number, stage, known) if is_searched else {}
+        if not levels:
+            raise CausalError(
+                f"Trial {record.number} was asked for by another version of the method, and this "
+                f"one has no levels for {record.scope}. Fail it, and ask for a new one."
+            )
+        return levels
 
-    def _note(self, complete: Record) -> None:
-        self._reader.remember(complete.values, contexts_of(complete.scope))
-        if self._search.is_pruned:
-            self._watch.inspect(complete)
+    def _add_rows(self, rows: Sequence[Row]) -> list[int]:
+        decide = partial(records_of, rows, self._ledger, self.scopes)
+        return [record.number for record in self._keep(decide, is_slow=True)]
 
-    def _widened(self, scope: Scope, values: Mapping[str, Value]) -> Scope:
-        """A scope of the method's that could have run this trial, by ignoring some contexts."""
-        for own in self._search.scopes:
-            is_wider = own.keys() == scope.keys() and all(scope[n] <= own[n] for n in own)
-            if is_wider and all(is_usable(values.get(name)) for name in contexts_of(own)):
-                return own
-        return scope
+    def _trial(self, record: Record) -> Trial:
+        return Trial(record.number, record.scope, self, self._ledger.asked[record.number])
 
     def _pending(self, trial: Trial | int) -> Record:
-        if isinstance(trial, Trial) and trial._study is not self:
+        return self._ledger.pending(self._number_of(trial))
+
+    def _number_of(self, trial: Trial | int) -> int:
+        if not isinstance(trial, Trial):
+            return trial
+        origin = trial._study._journal.identity, trial._study._ledger.step
+        if origin != (self._journal.identity, self._ledger.step):
             raise CausalError(f"Trial {trial.number} belongs to another study; tell that one.")
-        number = trial.number if isinstance(trial, Trial) else as_count(trial, "trial", least=0)
-        if number >= len(self._history.records):
-            raise CausalError(
-                f"There is no trial {number}: {len(self._history.records)} have been asked for, "
-                "numbered from 0."
-            )
-        record = self._history.records[number]
-        if record.state != "pending":
-            raise CausalError(
-                f"Trial {number} is already {record.state} and cannot change. Ask for a new one."
-            )
-        return record
-
-    def _checked(self, record: Record, reported: Mapping[str, Value]) -> dict[str, Value]:
-        values = {**record.values, **reported}
-        if missing := _needed(record.scope) - values.keys():
-            raise CausalError(
-                f"Trial {record.number} has the scope {record.scope}, but no value for "
-                f"{listing(in_order(missing))}. Call trial.act first, or add it to the outcome."
-            )
-        for name in in_order(_needed(record.scope)):
-            values[name] = self._reader.input(name, values[name], record.scope)
-        self._reader.require_constrained(values)
-        return values
-
-    def _salvaged(self, record: Record, reported: Mapping[str, Value]) -> dict[str, Value]:
-        """What a failed trial reported, except where that would spoil a context or an action."""
-        values = dict(record.values)
-        for name, value in reported.items():
-            with suppress(CausalError):
-                is_input = name in _needed(record.scope)
-                values[name] = self._reader.input(name, value, record.scope) if is_input else value
-        return values
-
-
-def _needed(scope: Scope) -> frozenset[str]:
-    return contexts_of(scope).union(scope)
+        return trial.number

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 from pyro_causal.graph.scope import Scope
@@ -12,11 +13,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Trial:
-    """One experiment, from `Study.ask`. Its `scope` says what to measure first and what to set."""
+    """One experiment, from `Study.ask`.
+
+    Attributes:
+        scope: What to measure first, and what to set.
+        asked: When it was asked for, in UTC.
+    """
 
     number: int
     scope: Scope
     _study: "Study" = field(repr=False)
+    asked: datetime = field(repr=False, compare=False)
 
     def act(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The value of every action whose contexts are all in `seen`.

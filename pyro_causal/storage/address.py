@@ -1,0 +1,82 @@
+"""Where a study is stored, and how to name that place without its password."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sqlalchemy import URL, make_url
+from sqlalchemy.exc import ArgumentError
+
+from pyro_causal.errors import CausalError
+
+DEFAULT_STUDY = "default"
+
+# A URL that went through pathlib has lost a slash, and must not become the name of a file.
+_MEANT_AS_URL = re.compile(r"^\s*[a-z][\w+]+:/|://|^\s*postgres\w*:|\bpassword=", re.IGNORECASE)
+_STUDY_NAME = re.compile(r"[\w.-]{1,100}")
+_EXAMPLE = "postgresql://user:password@host/database?study=name"
+
+
+@dataclass(frozen=True)
+class Address:
+    """A SQLite file or a server's URL, and one study in it. `shown` is fit for messages."""
+
+    database: Path | URL = field(repr=False)
+    study: str
+    shown: str
+
+    def without_secrets(self, text: str) -> str:
+        if isinstance(self.database, URL):
+            in_query = self.database.normalized_query.get("password", ())
+            for secret in filter(None, (self.database.password, *in_query)):
+                text = text.replace(secret, "***")
+        return text
+
+
+def address_of(storage: object) -> Address:
+    text = os.fsdecode(storage) if isinstance(storage, str | os.PathLike) else ""
+    if not text or "\0" in text:
+        given = repr(text) if isinstance(storage, str) else f"a {type(storage).__name__}"
+        raise CausalError(f"storage must be the path of a file or a database URL, not {given}.")
+    if not _MEANT_AS_URL.search(text):
+        return _file(text, DEFAULT_STUDY)
+    url = _parsed(text)
+    study = url.query.get("study", DEFAULT_STUDY)
+    if not isinstance(study, str) or not _STUDY_NAME.fullmatch(study):
+        raise CausalError("The URL's study= must be one name of letters, digits, '_', '-' and '.'.")
+    if url.get_backend_name() == "sqlite":
+        return _file(url.database or ":memory:", study)
+    if url.get_backend_name() not in ("postgresql", "postgres"):
+        raise CausalError(
+            f"A study cannot be stored in {url.get_backend_name()!r}. Give the path of a file, or "
+            f"a URL such as {_EXAMPLE}."
+        )
+    public = URL.create("postgresql", url.username, None, url.host, url.port, url.database)
+    driver = url.drivername.partition("+")[2] or "psycopg"
+    private = url.set(drivername=f"postgresql+{driver}").difference_update_query(["study"])
+    return Address(private, study, _with_study(str(public), study))
+
+
+def _parsed(text: str) -> URL:
+    try:
+        # With a second @, part of the password would pass for the host, and be shown.
+        if text.startswith("sqlite") or text.count("@") <= 1:
+            return make_url(text)
+    except (ArgumentError, ValueError):
+        pass
+    raise CausalError(
+        f"The storage URL cannot be read. Give it as text, in the form {_EXAMPLE}, with any @ "
+        "in the user or the password written as %40."
+    )
+
+
+def _file(name: str, study: str) -> Address:
+    if name == ":memory:":
+        raise CausalError("That storage names no file. To keep a study in memory, pass None.")
+    # Absolute, so that the study outlives a change of the working directory.
+    return Address(Path(os.path.abspath(os.path.expanduser(name))), study, _with_study(name, study))
+
+
+def _with_study(place: str, study: str) -> str:
+    return place if study == DEFAULT_STUDY else f"{place}?study={study}"

@@ -1,0 +1,124 @@
+"""Transactions on a SQLite file or a PostgreSQL server."""
+
+import os
+import sqlite3
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, event, func, select
+from sqlalchemy.exc import DBAPIError, NoSuchModuleError
+
+from pyro_causal.errors import StorageError
+from pyro_causal.storage.address import Address
+from pyro_causal.storage.faults import SECONDS_TO_WAIT, damaged, explained
+
+Access = Literal["read", "write", "restructure"]
+
+# Any number that every release agrees on; this one spells "pyrocaus".
+_STRUCTURE_LOCK = 0x7079726F63617573
+# Without these, a server that has gone silent is awaited for hours.
+_NETWORK = {"connect_timeout": "15", "keepalives_idle": "30", "tcp_user_timeout": "60000"}
+_SESSION = (
+    f"SET lock_timeout = '{SECONDS_TO_WAIT}s'; "
+    # A worker whose machine has vanished must not keep its lock.
+    "SET idle_in_transaction_session_timeout = '10min'"
+)
+
+
+class Database:
+    """With `may_create`, a missing file is made by the first transaction that restructures."""
+
+    def __init__(self, address: Address, may_create: bool) -> None:
+        self.address, place = address, address.database
+        self._is_file = isinstance(place, Path)
+        if isinstance(place, Path):
+            _require_file(place, address, may_create)
+        self._engine = _file_engine(place) if isinstance(place, Path) else _server_engine(place)
+        self._process = os.getpid()
+        weakref.finalize(self, _close, self._engine, self._process)
+
+    @contextmanager
+    def transaction(self, access: Access) -> Iterator[Connection]:
+        """All or nothing. On a server, a writer must still lock the rows that it depends on."""
+        if self._process != os.getpid():
+            # A forked worker must not talk over its parent's connection.
+            self._engine.dispose(close=False)
+            self._process = os.getpid()
+        is_committing = False
+        try:
+            with self._engine.begin() as connection:
+                if self._is_file:
+                    connection.exec_driver_sql("BEGIN" if access == "read" else "BEGIN IMMEDIATE")
+                elif access == "restructure":
+                    connection.execute(select(func.pg_advisory_xact_lock(_STRUCTURE_LOCK)))
+                yield connection
+                is_committing = access != "read"
+        except DBAPIError as error:
+            raise explained(error.orig or error, self.address, is_committing) from None
+        except UnicodeDecodeError:
+            raise damaged(self.address, "its tables are garbled") from None
+
+
+def _require_file(path: Path, address: Address, may_create: bool) -> None:
+    try:
+        if path.is_file():
+            return
+        if path.exists():
+            raise OSError("it is not an ordinary file")
+        if not may_create:
+            raise StorageError(f"There is no study at {address.shown}. Check the path.")
+        # SQLite makes it: closing a file of our own would drop another thread's lock on it.
+        path.parent.stat()
+        sqlite3.connect(path).close()
+    except (OSError, sqlite3.Error) as error:
+        raise StorageError(
+            f"{address.shown} cannot be opened ({getattr(error, 'strerror', None) or error}). "
+            "Give the path of a file, in a folder that exists and that you may write to."
+        ) from None
+
+
+def _file_engine(path: Path) -> Engine:
+    def connect() -> sqlite3.Connection:
+        # mode=rw keeps a file that was moved away from coming back empty.
+        return sqlite3.connect(
+            f"{path.as_uri()}?mode=rw", SECONDS_TO_WAIT, isolation_level=None, uri=True
+        )
+
+    # With no pool and the default journal, a study at rest is one closed file, safe to copy.
+    engine = create_engine("sqlite://", creator=connect, poolclass=NullPool)
+
+    @event.listens_for(engine, "connect")
+    def survive_power_cuts(connection: sqlite3.Connection, _: object) -> None:
+        connection.executescript("PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON")
+
+    return engine
+
+
+def _server_engine(url: URL) -> Engine:
+    try:
+        engine = create_engine(
+            url.set(query={**_NETWORK, **url.query}),
+            # A trial may take weeks, and no connection lasts that long.
+            pool_pre_ping=True,
+            pool_size=1,
+            isolation_level="READ COMMITTED",
+        )
+    except (ImportError, NoSuchModuleError):
+        raise StorageError(
+            f"The driver {url.drivername} is not installed. Run pip install "
+            "'pyro-causal[postgresql]', and start the URL with postgresql://."
+        ) from None
+
+    @event.listens_for(engine, "connect")
+    def limit_waiting(connection: Any, _: object) -> None:
+        connection.cursor().execute(_SESSION)
+        connection.commit()
+
+    return engine
+
+
+def _close(engine: Engine, process: int) -> None:
+    engine.dispose(close=process == os.getpid())

@@ -1,0 +1,64 @@
+"""What a study is of. It is stored first, and never changes."""
+
+import json
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyro_causal.checks import listing
+from pyro_causal.errors import Conflict
+from pyro_causal.problem.dynamic import DynamicProblem
+from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.values import Value
+from pyro_causal.storage.methods import describe_method, is_same_method
+from pyro_causal.storage.plain import as_text
+from pyro_causal.storage.problems import differences, problem_data, problem_from
+
+
+@dataclass(frozen=True)
+class Definition:
+    """`method` is plain data, so that reading a definition does not load torch."""
+
+    problem: Problem | DynamicProblem
+    method: Any
+    seed: int
+    observations: Mapping[str, Sequence[Value]]
+    identity: str = field(default_factory=lambda: secrets.token_hex(16))
+
+    def to_text(self) -> str:
+        return as_text(
+            {
+                "kind": "definition",
+                "identity": self.identity,
+                "problem": problem_data(self.problem),
+                "method": self.method,
+                "seed": self.seed,
+                "observations": dict(self.observations),
+            }
+        )
+
+    @classmethod
+    def from_text(cls, text: str) -> "Definition":
+        data = json.loads(text)
+        problem = problem_from(data["problem"])
+        return cls(problem, data["method"], data["seed"], data["observations"], data["identity"])
+
+    def require_same(self, given: "Definition", place: str, adopts_seed: bool = False) -> None:
+        """Refuse to join this stored study with another's definition."""
+        found = []
+        if arguments := differences(self.problem, given.problem):
+            found.append(f"its problem differs in {listing(arguments)}")
+        if not is_same_method(self.method, given.method):
+            methods = describe_method(self.method), describe_method(given.method)
+            found.append("its method is {}, not {}".format(*methods))
+        if self.seed != given.seed and not adopts_seed:
+            found.append(f"its seed is {self.seed}, not {given.seed}")
+        ours, theirs = self.observations, given.observations
+        if columns := [name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name)]:
+            found.append(f"its observations differ in {listing(columns)}")
+        if found:
+            raise Conflict(
+                f"{place} already holds another study: {'; '.join(found)}. Nothing was changed. "
+                "Load that study as it is, or choose another file, or another ?study=name in a URL."
+            )

@@ -1,0 +1,123 @@
+"""The things that can happen to a study, and their stored form."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+from pyro_causal.estimate import Estimate
+from pyro_causal.problem.history import Record
+from pyro_causal.problem.values import Value
+from pyro_causal.storage.plain import (
+    Data,
+    as_text,
+    estimate_data,
+    estimate_from,
+    scope_data,
+    scope_from,
+    values_from,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """`step` is that of a dynamic study, and otherwise 0."""
+
+    step: int
+    time: datetime = field(default_factory=lambda: datetime.now(UTC))
+
+
+@dataclass(frozen=True)
+class Progress(Entry):
+    """A trial was asked for, acted, finished or was imported. `record` is all of it so far."""
+
+    record: Record
+
+
+@dataclass(frozen=True)
+class Correction(Entry):
+    """A finished trial's record was replaced. Earlier entries still hold the old one."""
+
+    record: Record
+
+
+@dataclass(frozen=True)
+class NewBudget(Entry):
+    total: float | None
+
+
+@dataclass(frozen=True)
+class Commitment(Entry):
+    """All that a step hands on, by the variables' full names.
+
+    Attributes:
+        value: The target's mean under the decision; NaN if nothing is known of it.
+        state: The mean and standard deviation of the step's variables under the decision.
+        told: The number of the step's trials that were complete.
+    """
+
+    actions: Mapping[str, Value]
+    value: Estimate
+    state: Mapping[str, tuple[float, float]]
+    told: int
+
+
+def text_of(entry: Entry) -> str:
+    match entry:
+        case Progress(record):
+            own = {"kind": "trial", **_record_data(record)}
+        case Correction(record):
+            own = {"kind": "correction", **_record_data(record)}
+        case NewBudget(total):
+            own = {"kind": "budget", "total": total}
+        case Commitment(actions, value, state, told):
+            own = {
+                "kind": "commitment",
+                "actions": dict(actions),
+                "value": estimate_data(value),
+                "state": {name: [*map(float, moments)] for name, moments in state.items()},
+                "told": told,
+            }
+    return as_text(own | {"step": entry.step, "time": entry.time.isoformat()})
+
+
+def entry_from(text: str) -> Entry:
+    data = json.loads(text)
+    shared: dict[str, Any] = {"step": data["step"], "time": datetime.fromisoformat(data["time"])}
+    match data["kind"]:
+        case "trial":
+            return Progress(_record_from(data), **shared)
+        case "correction":
+            return Correction(_record_from(data), **shared)
+        case "budget":
+            return NewBudget(data["total"], **shared)
+        case "commitment":
+            state = {name: (mean, deviation) for name, (mean, deviation) in data["state"].items()}
+            value = estimate_from(data["value"])
+            return Commitment(values_from(data["actions"]), value, state, data["told"], **shared)
+    raise ValueError(f"its kind, {data['kind']!r}, is unknown")
+
+
+def _record_data(record: Record) -> Data:
+    return {
+        "number": record.number,
+        "scope": scope_data(record.scope),
+        "state": record.state,
+        "values": dict(record.values),
+        "plan": dict(record.plan),
+        "samples": record.samples,
+        "cost": float(record.cost),
+    }
+
+
+def _record_from(data: Data) -> Record:
+    return Record(
+        data["number"],
+        scope_from(data["scope"]),
+        data["state"],
+        values_from(data["values"]),
+        values_from(data["plan"]),
+        data["samples"],
+        data["cost"],
+    )

@@ -1,0 +1,63 @@
+"""Values, scopes, domains and estimates as JSON.
+
+The text is ASCII, so any database keeps any string. Numbers that are not finite are written
+`NaN`, `Infinity` and `-Infinity`.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+from pyro_causal.estimate import Estimate
+from pyro_causal.graph.scope import Scope, in_order
+from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
+from pyro_causal.problem.values import Value
+
+Data: TypeAlias = dict[str, Any]
+
+
+def as_text(data: object) -> str:
+    return json.dumps(data, separators=(",", ":"))
+
+
+def values_from(data: Data) -> dict[str, Value]:
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in data.items()}
+
+
+def scope_data(scope: Scope) -> dict[str, list[str]]:
+    return {action: list(in_order(contexts)) for action, contexts in scope.items()}
+
+
+def scope_from(data: Mapping[str, Sequence[str]]) -> Scope:
+    return _scope(tuple((action, tuple(contexts)) for action, contexts in data.items()))
+
+
+@lru_cache(1024)
+def _scope(items: tuple[tuple[str, tuple[str, ...]], ...]) -> Scope:
+    # Thousands of entries share a few scopes, and checking one costs more than parsing it.
+    return Scope(dict(items))
+
+
+def domain_data(domain: Domain) -> Data:
+    if isinstance(domain, Categorical):
+        return {"kind": "categorical", "choices": list(domain.choices)}
+    if isinstance(domain, Integer):
+        return {"kind": "integer", "low": domain.low, "high": domain.high}
+    return {"kind": "real", "low": domain.low, "high": domain.high, "log": bool(domain.log)}
+
+
+def domain_from(data: Data) -> Domain:
+    if data["kind"] == "categorical":
+        return Categorical(data["choices"])
+    if data["kind"] == "integer":
+        return Integer(data["low"], data["high"])
+    return Real(data["low"], data["high"], data["log"])
+
+
+def estimate_data(estimate: Estimate) -> Data:
+    return {"name": estimate.name, "mean": float(estimate.mean), "stderr": float(estimate.stderr)}
+
+
+def estimate_from(data: Data) -> Estimate:
+    return Estimate(float(data["mean"]), float(data["stderr"]), name=data["name"])

@@ -1,0 +1,54 @@
+"""A study's trials and corrections as tables."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from pyro_causal.problem.history import Record
+from pyro_causal.study.ledger import Ledger
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+OWN_COLUMNS = ("number", "state", "scope")
+CORRECTION_COLUMNS = ("number", "variable", "old", "new", "time")
+
+
+def headings_of(nodes: Sequence[str]) -> dict[str, str]:
+    """Each variable's column. One with the name of an own column gets an underscore."""
+    found = {}
+    for name in nodes:
+        heading = name
+        while heading in OWN_COLUMNS or (heading != name and heading in nodes):
+            heading += "_"
+        found[name] = heading
+    return found
+
+
+def trials_frame(records: Sequence[Record], nodes: Sequence[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    columns: dict[str, list[Any]] = {
+        "number": [record.number for record in records],
+        "state": [record.state for record in records],
+        "scope": [str(record.scope) for record in records],
+    }
+    for name, heading in headings_of(nodes).items():
+        values = (record.values.get(name) for record in records)
+        columns[heading] = [float("nan") if value is None else value for value in values]
+    return pd.DataFrame(columns)
+
+
+def changed_values(ledger: Ledger) -> Iterator[dict[str, Any]]:
+    """Each value that a correction changed, oldest first. None stands for no value."""
+    for amendment in ledger.amendments:
+        for name, new in amendment.new.values.items():
+            # By their text, so that NaN equals NaN.
+            if repr(old := amendment.old.values.get(name)) != repr(new):
+                cells = amendment.new.number, name, old, new, amendment.time
+                yield dict(zip(CORRECTION_COLUMNS, cells, strict=True))
+
+
+def corrections_frame(ledger: Ledger) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(list(changed_values(ledger)), columns=list(CORRECTION_COLUMNS))

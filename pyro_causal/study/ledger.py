@@ -1,0 +1,104 @@
+"""What a study's entries add up to. Nothing here fits a model or loads torch."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from pyro_causal.checks import as_count
+from pyro_causal.errors import CausalError, Conflict
+from pyro_causal.graph.causal_graph import diagram_of
+from pyro_causal.graph.scope import Scope, Stage, contexts_of, stages_of
+from pyro_causal.problem.budget import Budget
+from pyro_causal.problem.history import History, Record
+from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.values import Value
+from pyro_causal.storage.entries import Correction, Entry, NewBudget, Progress
+from pyro_causal.study.narrowness import NarrownessWatch
+from pyro_causal.study.reading import Reader
+
+
+@dataclass(frozen=True)
+class Amendment:
+    old: Record
+    new: Record
+    time: datetime
+
+
+class Ledger:
+    """The trials of a study, or of one step of a dynamic one.
+
+    Attributes:
+        asked: When each trial was asked for. An imported one never was.
+        doubts: What some trials showed about the domains, by their numbers.
+        is_committed: Later steps build on these trials.
+    """
+
+    def __init__(
+        self, problem: Problem, observations: Mapping[str, Sequence[Value]], step: int = 0
+    ) -> None:
+        self.problem, self.step, self.history = problem, step, History()
+        self.budget = Budget(problem, self.history)
+        self.asked: dict[int, datetime] = {}
+        self.amendments: list[Amendment] = []
+        self.doubts: dict[int, list[str]] = {}
+        self.is_committed = False
+        self._observed = {name: column[0] for name, column in observations.items()}
+        self.reader = self.reader_after([])
+        self._watch = NarrownessWatch(problem)
+        self._stages: dict[Scope, Sequence[Stage]] = {}
+
+    def apply(self, entry: Entry) -> None:
+        match entry:
+            case Progress(record):
+                self._advance(record, entry.time)
+            case Correction(record):
+                old = self.history.records[record.number]
+                self.amendments.append(Amendment(old, record, entry.time))
+                self.history.correct(record)
+                self.reader = self.reader_after(self.history.completed)
+            case NewBudget(total):
+                self.budget.total = total
+
+    def reader_after(self, completed: Iterable[Record]) -> Reader:
+        reader = Reader(self.problem)
+        reader.remember(self._observed, self._observed)
+        for record in completed:
+            reader.remember(record.values, contexts_of(record.scope))
+        return reader
+
+    def stages(self, scope: Scope) -> Sequence[Stage]:
+        if scope not in self._stages:
+            self._stages[scope] = stages_of(scope, diagram_of(self.problem.graph))
+        return self._stages[scope]
+
+    def record(self, trial: object) -> Record:
+        number, count = as_count(trial, "trial", least=0), len(self.history.records)
+        if number >= count:
+            raise CausalError(
+                f"There is no trial {number}: {count} have been asked for, numbered from 0."
+            )
+        return self.history.records[number]
+
+    def pending(self, trial: object) -> Record:
+        record = self.record(trial)
+        if record.state != "pending":
+            raise Conflict(
+                f"Trial {record.number} is already {record.state}. Ask for a new one, or correct "
+                "this one if its outcome was wrong."
+            )
+        return record
+
+    def _advance(self, record: Record, time: datetime) -> None:
+        history = self.history
+        if record.number == len(history.records):
+            history.start(record)
+            if record.state == "pending":
+                self.asked[record.number] = time
+        elif history.records[record.number].state != "pending":
+            # An interrupt came just after this entry was applied, and it is being read again.
+            return
+        history.update(record)
+        if record.state == "complete":
+            self.reader.remember(record.values, contexts_of(record.scope))
+            if doubts := self._watch.inspect(record):
+                self.doubts[record.number] = doubts

@@ -1,0 +1,94 @@
+"""The record that a trial has once an outcome is told, added or corrected."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from pyro_causal.checks import as_mapping, as_names, listing
+from pyro_causal.errors import CausalError, Conflict
+from pyro_causal.graph.scope import Scope, contexts_of, in_order
+from pyro_causal.problem.history import Record
+from pyro_causal.problem.values import Value, is_usable
+from pyro_causal.study.ledger import Ledger
+from pyro_causal.study.reading import Reader
+
+
+def told(record: Record, outcome: object, reader: Reader) -> Record:
+    """Complete, or failed if the target is not finite."""
+    reported = reader.outcome(outcome)
+    if is_usable(reported[reader.problem.target]):
+        return replace(record, state="complete", values=_checked(record, reported, reader))
+    return failed(record, reported, reader)
+
+
+def failed(record: Record, reported: Mapping[str, Value], reader: Reader) -> Record:
+    """It keeps what was reported, except where that would spoil a context or an action."""
+    values = dict(record.values)
+    for name, value in reported.items():
+        with suppress(CausalError):
+            is_input = name in _needed(record.scope)
+            values[name] = reader.input(name, value, record.scope) if is_input else value
+    return replace(record, state="failed", values=values)
+
+
+def added(record: Record, outcome: object, reader: Reader, scopes: Sequence[Scope]) -> Record:
+    """A trial from before the study, under one of `scopes` if that could have run it."""
+    reported, target = reader.outcome(outcome), reader.problem.target
+    if not is_usable(reported[target]):
+        raise CausalError(f"The target {target!r} is {reported[target]}; leave this trial out.")
+    return told(replace(record, scope=_widened(record.scope, reported, scopes)), reported, reader)
+
+
+def corrected(record: Record, outcome: object, ledger: Ledger) -> Record:
+    target = ledger.problem.target
+    if record.state == "pending":
+        raise Conflict(
+            f"Trial {record.number} is pending, so it has no outcome to correct. Tell it."
+        )
+    if ledger.is_committed:
+        raise Conflict(
+            f"Step {ledger.step} is committed, and later steps build on its trials, so they "
+            "cannot be corrected."
+        )
+    # The mistake may be what gave a context its kind.
+    reader = ledger.reader_after(r for r in ledger.history.completed if r is not record)
+    kept = {target: record.values[target]} if target in record.values else {}
+    new = told(record, {**kept, **as_mapping(outcome, "outcome", target)}, reader)
+    is_free = record.number not in ledger.asked
+    return new if is_free or _set_alike(record, new) else ledger.budget.charged(new)
+
+
+def as_scope(scope: Scope | Iterable[str]) -> Scope:
+    if isinstance(scope, Mapping):
+        return Scope(scope)
+    return Scope(dict.fromkeys(as_names(scope, "scope"), ()))
+
+
+def _set_alike(old: Record, new: Record) -> bool:
+    return all(old.values.get(name) == new.values.get(name) for name in old.scope)
+
+
+def _widened(scope: Scope, values: Mapping[str, Value], scopes: Sequence[Scope]) -> Scope:
+    """A scope could have run the trial by ignoring some of its contexts."""
+    for own in [scope] if scope in scopes else scopes:
+        is_wider = own.keys() == scope.keys() and all(scope[n] <= own[n] for n in own)
+        if is_wider and all(is_usable(values.get(name)) for name in contexts_of(own)):
+            return own
+    return scope
+
+
+def _checked(record: Record, reported: Mapping[str, Value], reader: Reader) -> dict[str, Value]:
+    values = {**record.values, **reported}
+    if missing := _needed(record.scope) - values.keys():
+        raise CausalError(
+            f"Trial {record.number} has the scope {record.scope}, but no value for "
+            f"{listing(in_order(missing))}. Call act first, or add it to the outcome."
+        )
+    for name in in_order(_needed(record.scope)):
+        values[name] = reader.input(name, values[name], record.scope)
+    reader.require_constrained(values)
+    return values
+
+
+def _needed(scope: Scope) -> frozenset[str]:
+    return contexts_of(scope).union(scope)

@@ -1,0 +1,126 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyro.contrib import gp
+
+import pyro_causal as pc
+from pyro_causal.methods import CoCa, Surrogate
+from tests.storage.policies import garden
+from tests.storage.systems import CONSTANT, SIMPLE, chain, observed_chain, run_simple
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SEEN = pd.DataFrame(
+    {"Soil": ["clay", "sand", "loam"] * 30, "Growth": np.linspace(-1, 2, 90)}, range(100, 190)
+)
+
+
+@pytest.fixture(scope="module")
+def best():
+    return garden().recommend()
+
+
+def reloaded(recommendation, folder):
+    recommendation.save(folder / "policy.json")
+    return pc.Recommendation.load(folder / "policy.json")
+
+
+def test_a_saved_policy_acts_alike_on_one_context_and_on_many(best, tmp_path):
+    loaded = reloaded(best, tmp_path)
+    assert (loaded.scope, loaded.value) == (best.scope, best.value)
+    assert loaded.constraints == best.constraints != {}
+    actions = loaded.act(SEEN)
+    pd.testing.assert_frame_equal(actions, best.act(SEEN), check_exact=True)
+    for label in SEEN.index[::10]:
+        assert actions.loc[label].to_dict() == best.act(SEEN.loc[label])
+    assert list(loaded.act(SEEN[["Soil"]])) == list(loaded.act({"Soil": "clay"})) == ["Feed"]
+    assert loaded.act(SEEN[:0]).shape == (0, 3)
+
+
+def test_the_frozen_numbers_choose_what_the_fitted_models_would(best):
+    merits = [rule.merit for rule in best._frozen.rules]
+    assert any(merit.penalties for merit in merits)
+    assert any(merit.risk for merit in merits)
+    assert any(len(merit.reward.parts) == 2 for merit in merits)
+    for seen in SEEN[::9].to_dict("records"):
+        expected = {}
+        for stage in best._policy.stages:
+            expected |= best._policy.choose(stage, seen)
+        assert best.act(seen) == expected | {"Feed": pytest.approx(expected["Feed"], rel=1e-2)}
+
+
+def test_bad_contexts_are_named(best):
+    with pytest.raises(pc.CausalError, match="Row 101: The context 'Growth' is nan"):
+        best.act(SEEN.assign(Growth=SEEN["Growth"].where(SEEN.index != 101)))
+    with pytest.raises(pc.CausalError, match="'Feed' still needs 'Soil'"):
+        best.act(pd.DataFrame({"soil": ["clay"]}))
+
+
+@pytest.mark.parametrize("method", ["auto", "bo"])
+def test_a_constant_policy_is_saved_as_its_levels(method, tmp_path):
+    study = pc.Study(CONSTANT, method, 0, observed_chain())
+    study.add_trials(
+        pd.DataFrame([chain(np.random.default_rng(n)) for n in range(9)]), scope="X, Z"
+    )
+    best = study.recommend()
+    loaded = reloaded(best, tmp_path)
+    assert loaded.act() == best.act() != {}
+    assert loaded.act(SEEN[:2]).to_dict("records") == [best.act()] * 2
+
+
+@pytest.mark.parametrize(
+    "surrogate", [Surrogate(warp_inputs=True), Surrogate(kernel=gp.kernels.Matern32)]
+)
+def test_other_built_in_kernels_are_saved(surrogate, tmp_path):
+    best = run_simple(pc.Study(SIMPLE, CoCa(surrogate=surrogate), 0), 7).recommend()
+    fitted = best._policy.choose(best._policy.stages[0], {"C": 0.4})
+    assert reloaded(best, tmp_path).act({"C": 0.4}) == pytest.approx(fitted, abs=1e-3)
+
+
+def test_a_users_own_kernel_still_acts_but_is_not_saved(tmp_path):
+    method = CoCa(surrogate=Surrogate(kernel=gp.kernels.RationalQuadratic))
+    best = run_simple(pc.Study(SIMPLE, method, 0), 4).recommend()
+    assert best.act(pd.DataFrame({"C": [0.4]})).to_dict("records") == [best.act({"C": 0.4})]
+    with pytest.raises(pc.CausalError, match="its kernel is a RationalQuadratic"):
+        best.save(tmp_path / "policy.json")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_policy_is_not_saved_over_a_study(best, file):
+    pc.Study(SIMPLE, seed=5, storage=file)
+    with pytest.raises(pc.CausalError, match="is a database"):
+        best.save(file)
+    assert pc.Study.load(file).seed == 5
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda text: text.replace('"version":1', '"version":2'), "version 2, which is newer"),
+        (lambda text: text.replace('"rounds":8', '"rounds":9'), "is damaged"),
+        (lambda text: text[:-99], "is damaged"),
+        (lambda text: "[]", "not a saved policy"),
+    ],
+)
+def test_a_newer_or_damaged_policy_is_refused(edit, message, tmp_path):
+    (tmp_path / "policy.json").write_text(edit((FIXTURES / "policy_1.json").read_text()))
+    with pytest.raises(pc.StorageError, match=message):
+        pc.Recommendation.load(tmp_path / "policy.json")
+
+
+def test_a_policy_of_version_1_gives_its_actions_for_ever_and_without_torch():
+    expected = pd.read_csv(FIXTURES / "policy_1_actions.csv")
+    code = (
+        "import sys, pandas, pyro_causal as pc; best = pc.Recommendation.load(sys.argv[1]); "
+        "print(best.act(pandas.read_csv(sys.argv[2])).to_json(orient='records')); "
+        "assert 'torch' not in sys.modules"
+    )
+    paths = FIXTURES / "policy_1.json", FIXTURES / "policy_1_actions.csv"
+    output = subprocess.check_output([sys.executable, "-c", code, *paths], cwd=FIXTURES.parents[2])
+    actions = pd.DataFrame(json.loads(output))
+    pd.testing.assert_frame_equal(actions, expected[["Feed", "Cuts", "Seed"]], rtol=1e-4)
+    assert str(pc.Recommendation.load(paths[0]).scope) == "<Cuts, Seed | Growth> <Feed | Soil>"

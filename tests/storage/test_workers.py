@@ -1,0 +1,96 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import pyro_causal as pc
+from benchmarks.storage import in_processes, kill_writers, share_trials
+from pyro_causal.methods import CBO, GCCBO
+from pyro_causal.models import cosine
+from tests.storage.systems import CONSTANT, OVER_TIME, SIMPLE, chain, observed_chain, run_simple
+from tests.study import systems
+
+
+def test_killed_writers_lose_no_acknowledged_trial(storage):
+    found = kill_writers(storage, 10)
+    assert found["lost"] == 0 < found["acknowledged"]
+
+
+def test_workers_that_start_together_share_one_study(storage):
+    found = share_trials(storage, workers=4, trials=40)
+    assert found == {"numbers": 40, "distinct levels": 40, "lost": 0, "seeds": 1}
+
+
+def test_one_worker_wins_each_trial_and_none_overspends(storage):
+    study = pc.Study(SIMPLE, "random", storage=storage, budget=12)
+    for _ in range(6):
+        study.ask().act({"C": 0.0})
+
+    def race(worker):
+        # The parent's own study, with its connection, is what a forked worker inherits.
+        won = []
+        for number in range(6):
+            try:
+                study.tell(number, {"Y": worker})
+                won.append((number, worker))
+            except pc.CausalError as error:
+                assert "already complete" in str(error)  # noqa: PT017
+        with pytest.raises(pc.BudgetExhausted):
+            run_simple(study, 7)
+        return won
+
+    winners = sorted(pair for won in in_processes(race, 4) for pair in won)
+    assert winners == list(enumerate(study.to_dataframe()["Y"][:6]))
+    assert study.spent == len(study.to_dataframe()) == 12
+
+
+def test_threads_may_share_a_stored_study(file):
+    study = pc.Study(SIMPLE, "random", storage=file)
+    with ThreadPoolExecutor(3) as pool:
+        numbers = list(pool.map(lambda _: study.ask().number, range(15)))
+    assert sorted(numbers) == [trial.number for trial in study.pending] == list(range(15))
+
+
+def test_several_optimizers_run_the_trials_once(storage):
+    def work(_):
+        pc.optimize(cosine.problem, 16, progress=False, method="random", storage=storage)
+
+    in_processes(work, 3)
+    assert pc.Study.load(storage).to_dataframe()["state"].tolist() == ["complete"] * 16
+
+
+def test_a_step_cannot_be_committed_under_another_workers_trial(file):
+    first, second = (pc.DynamicStudy(OVER_TIME, storage=file) for _ in range(2))
+    trial = first.ask()
+    with pytest.raises(pc.CausalError, match="still has pending trials: 0"):
+        second.commit({"X": 1.0})
+    second.fail(trial)
+    second.commit({"X": 1.0})
+    assert (first.decisions, first.ask().number) == ([{"X": 1.0}], 0)
+
+
+@pytest.mark.parametrize(
+    "method", ["auto", CBO(most_observations=0), GCCBO(observe=0)], ids=["auto", "cbo", "gc-cbo"]
+)
+@pytest.mark.parametrize("told", [0, 10])
+def test_pending_trials_push_constant_suggestions_apart(method, told, file):
+    first, second = (pc.Study(CONSTANT, method, 0, observed_chain(), file) for _ in range(2))
+    for number in range(told):
+        trial = first.ask()
+        first.tell(trial, chain(np.random.default_rng(number), **trial.act()))
+    trials = [worker.ask() for worker in (first, second) * 3]
+    levels = [trial.act() for trial in trials if trial.scope]
+    assert len(levels) > 1
+    for index, own in enumerate(levels):
+        for other in (other for other in levels[:index] if other.keys() == own.keys()):
+            assert max(abs(own[name] - other[name]) for name in own) > 0.04
+
+
+@pytest.mark.parametrize("told", [0, 30])
+def test_pending_trials_push_suggestions_apart_in_one_context(told, file):
+    first, second = (systems.two_scopes(storage=file) for _ in range(2))
+    systems.drive(first, told, systems.cosine, systems.uniform_context)
+    trials = [worker.ask() for worker in (first, second) * 3]
+    levels = [trial.act({"C": 0.3}) for trial in trials]
+    for name in ("X1", "X2"):
+        assert np.all(np.diff(sorted(own[name] for own in levels if name in own)) > 0.04)

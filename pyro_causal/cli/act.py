@@ -1,0 +1,38 @@
+"""Give what was measured in a trial, and get the levels to set."""
+
+import argparse
+from typing import Any
+
+from pyro_causal.cli.assignments import add_values_argument
+from pyro_causal.cli.instructions import describe_instructions, instructions
+from pyro_causal.cli.stored import add_trial_arguments, open_study, values_for
+from pyro_causal.errors import warn
+from pyro_causal.graph.scope import contexts_of
+
+describe = describe_instructions
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_trial_arguments(parser)
+    add_values_argument(parser, "the contexts; with none, the instructions are repeated")
+
+
+def compute(options: argparse.Namespace) -> dict[str, Any]:
+    study = open_study(options)
+    trial, seen = study.trial(options.trial), values_for(study, options)
+    ledger = trial._study._ledger
+    earlier = ledger.record(trial.number).values
+    chosen = (
+        trial.act({**earlier, **seen}) if seen or earlier or not all(trial.scope.values()) else {}
+    )
+    record = ledger.record(trial.number)
+    for name, value in seen.items():
+        if name not in record.values:
+            use = "a later act" if name in contexts_of(trial.scope) else "tell"
+            warn(f"{name!r} is not needed now, and was not kept. Give it again to {use}.")
+        elif value != record.values[name]:
+            warn(
+                f"{name!r} is already {record.values[name]!r} in this trial, and the levels stay. "
+                "If that was wrong, give its true value to tell."
+            )
+    return instructions(trial._study, record, chosen, options)

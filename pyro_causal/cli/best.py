@@ -1,0 +1,51 @@
+"""Show the best policy so far, and perhaps save it."""
+
+import argparse
+from typing import Any
+
+from pyro_causal.cli.assignments import add_values_argument
+from pyro_causal.cli.exits import NoOutcomeYet
+from pyro_causal.cli.policy_table import policy_json, policy_lines
+from pyro_causal.cli.stored import add_study_argument, open_study, steps_of, values_for
+from pyro_causal.cli.wording import counted, estimate_json, estimate_words
+from pyro_causal.graph.scope import Scope, contexts_of
+from pyro_causal.storage.plain import scope_data
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_argument(parser)
+    add_values_argument(parser, "the context to act in; by default a few that trials met")
+    parser.add_argument("--save", metavar="FILE.json", help="write the policy to this file")
+
+
+def compute(options: argparse.Namespace) -> dict[str, Any]:
+    study = open_study(options)
+    present, given = steps_of(study)[-1], values_for(study, options)
+    if not present._history.completed:
+        raise NoOutcomeYet("No trial is complete yet. Tell or import at least one outcome first.")
+    best = study.recommend()
+    seen = {name: value for name, value in given.items() if name in contexts_of(best.scope)}
+    policy = [{"seen": seen, "set": best.act(given)}] if given else policy_json(present, best)
+    if options.save:
+        best.save(options.save)
+    return {
+        "target": present.problem.target,
+        "trials": len(present._history.completed),
+        "scope": scope_data(best.scope),
+        "value": estimate_json(best.value),
+        "constraints": {name: estimate_json(mean) for name, mean in best.constraints.items()},
+        "policy": policy,
+        "saved": options.save,
+    }
+
+
+def describe(result: dict[str, Any]) -> str:
+    means = {result["target"]: result["value"], **result["constraints"]}
+    lines = [
+        f"Best scope: {Scope(result['scope'])}",
+        *(f"Mean of {name}: {estimate_words(mean)}" for name, mean in means.items()),
+        f"From {counted(result['trials'], 'complete trial')}",
+        "",
+        *policy_lines(result["policy"]),
+    ]
+    return "\n".join([*lines, *(["", f"Saved to {result['saved']}"] if result["saved"] else [])])

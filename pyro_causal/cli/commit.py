@@ -1,0 +1,44 @@
+"""Close the present step of a study with steps, and move to the next."""
+
+import argparse
+from typing import Any
+
+from pyro_causal.cli.assignments import add_values_argument
+from pyro_causal.cli.exits import NoOutcomeYet
+from pyro_causal.cli.stored import add_study_argument, open_study, values_for
+from pyro_causal.cli.wording import levels_words
+from pyro_causal.errors import CausalError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_argument(parser)
+    add_values_argument(parser, "what is set for good; by default the best so far")
+    parser.add_argument("--nothing", action="store_true", help="leave this step alone")
+
+
+def compute(options: argparse.Namespace) -> dict[str, Any]:
+    from pyro_causal.dynamic.study import DynamicStudy
+
+    study = open_study(options)
+    if not isinstance(study, DynamicStudy):
+        raise CausalError(
+            "This study has no steps to commit. For its policy, use the command best."
+        )
+    levels = values_for(study, options)
+    if levels and options.nothing:
+        raise CausalError("Give either levels or --nothing, and not both.")
+    is_chosen = bool(levels) or options.nothing
+    if not is_chosen and not study._present()._history.completed:
+        raise NoOutcomeYet("No trial of this step is complete. Tell one, or give the levels.")
+    decision = study.commit(levels if is_chosen else None)
+    return {"step": study.step - 1, "steps": study.problem.steps, "set": decision}
+
+
+def describe(result: dict[str, Any]) -> str:
+    following = result["step"] + 1
+    after = (
+        f"Trials now explore step {following}."
+        if following < result["steps"]
+        else "It was the last."
+    )
+    return f"Step {result['step']} is committed: set {levels_words(result['set'])}. {after}"

@@ -1,0 +1,47 @@
+"""Replace mistyped values of a finished trial. The old ones are kept."""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+from pyro_causal.cli.assignments import add_values_argument
+from pyro_causal.cli.stored import add_trial_arguments, open_study, steps_of, values_for
+from pyro_causal.cli.wording import level_words
+from pyro_causal.errors import CausalError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_trial_arguments(parser)
+    add_values_argument(parser, "the true values; a target of nan withdraws the trial")
+
+
+def compute(options: argparse.Namespace) -> dict[str, Any]:
+    if not options.values:
+        raise CausalError("There is nothing to correct. Give the true values, as NAME=VALUE.")
+    study = open_study(options)
+    present = steps_of(study)[-1]
+    before = len(corrections_json(present))
+    study.correct(options.trial, values_for(study, options))
+    return {
+        "trial": options.trial,
+        "state": present._ledger.record(options.trial).state,
+        "corrections": corrections_json(present)[before:],
+    }
+
+
+def describe(result: dict[str, Any]) -> str:
+    lines = [correction_words(change) for change in result["corrections"]]
+    return "\n".join(lines) or f"Trial {result['trial']} already has those values."
+
+
+def corrections_json(study: Any) -> list[dict[str, Any]]:
+    from pyro_causal.study.frames import changed_values
+
+    return [c | {"time": c["time"].isoformat()} for c in changed_values(study._ledger)]
+
+
+def correction_words(change: Mapping[str, Any]) -> str:
+    old, new = (
+        "missing" if v is None else level_words(v, 12) for v in (change["old"], change["new"])
+    )
+    return f"Trial {change['number']}: {change['variable']} was {old}, and is now {new}."

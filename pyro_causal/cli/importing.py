@@ -1,0 +1,34 @@
+"""Add past trials from a CSV, TSV or xlsx file: all its rows, or none."""
+
+import argparse
+from typing import Any
+
+from pyro_causal.checks import listing
+from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
+from pyro_causal.cli.wording import counted
+from pyro_causal.errors import warn
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_argument(parser)
+    parser.add_argument("table", metavar="TABLE", help="a column a variable, and a column 'scope'")
+    parser.add_argument("--scope", help="what was set in rows that do not say, such as 'X, Z'")
+
+
+def compute(options: argparse.Namespace) -> dict[str, Any]:
+    study = open_study(options)
+    numbers = study.add_trials(options.table, scope=options.scope)
+    present = steps_of(study)[-1]
+    scopes = dict.fromkeys(present._ledger.record(number).scope for number in numbers)
+    if others := [scope for scope in scopes if scope not in present.scopes]:
+        warn(
+            f"The method does not search {listing(others)}. Those trials are kept, but may tell "
+            f"it little about {listing(present.scopes)}."
+        )
+    return {"trials": numbers}
+
+
+def describe(result: dict[str, Any]) -> str:
+    numbers = result["trials"]
+    span = f", numbered {numbers[0]} to {numbers[-1]}" if len(numbers) > 1 else ""
+    return f"Imported {counted(len(numbers), 'trial')}{span}."

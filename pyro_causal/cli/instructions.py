@@ -1,0 +1,48 @@
+"""What to do next in a trial: what to set now, and what to measure before the rest."""
+
+import argparse
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from pyro_causal.cli.stored import command_line
+from pyro_causal.cli.wording import and_list, levels_words
+from pyro_causal.problem.history import Record
+from pyro_causal.problem.values import Value
+from pyro_causal.storage.plain import scope_data
+
+if TYPE_CHECKING:
+    from pyro_causal.study.study import Study
+
+
+def instructions(
+    study: "Study", record: Record, chosen: Mapping[str, Value], options: argparse.Namespace
+) -> dict[str, Any]:
+    problem = study.problem
+    waiting = [s for s in study._ledger.stages(record.scope) if not record.has(s)]
+    measure = [n for n in waiting[0].contexts if n not in record.values] if waiting else []
+    report = [n for n in (problem.target, *problem.constraints) if n not in record.scope]
+    verb, wanted = ("act", measure) if waiting else ("tell", report)
+    return {
+        "trial": record.number,
+        "scope": scope_data(record.scope),
+        "set": dict(chosen),
+        "measure": measure,
+        "then_set": list(waiting[0].actions) if waiting else [],
+        "leave": [name for name in problem.actions if name not in record.scope],
+        "report": report,
+        "next": command_line(verb, options, record.number, *(f"{n}=VALUE" for n in wanted)),
+    }
+
+
+def describe_instructions(result: dict[str, Any]) -> str:
+    steps = [f"Leave {and_list(result['leave'])} alone."] if result["leave"] else []
+    if result["set"]:
+        steps.append(f"Set {levels_words(result['set'])}.")
+    if result["then_set"]:
+        steps.append(
+            f"Measure {and_list(result['measure'])} before you set {and_list(result['then_set'])}."
+            " Then this command says how:"
+        )
+    else:
+        steps.append(f"Run the trial, measure {and_list(result['report'])}, and report it:")
+    return "\n".join([f"Trial {result['trial']}", *steps, f"  {result['next']}"])

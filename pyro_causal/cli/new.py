@@ -1,0 +1,62 @@
+"""Start a stored study from a problem file."""
+
+import argparse
+from typing import Any
+
+from pyro_causal.cli.stored import add_study_argument, command_line, steps_of
+from pyro_causal.cli.wording import counted
+from pyro_causal.errors import CausalError
+from pyro_causal.graph.scope import Scope
+from pyro_causal.storage.plain import scope_data
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_argument(parser)
+    parser.add_argument("problem", metavar="PROBLEM.toml", help="the graph, target and actions")
+    parser.add_argument("--observations", metavar="TABLE", help="units that were left alone")
+    parser.add_argument("--method", help="default: auto, or dcbo for a problem with steps")
+    parser.add_argument("--seed", type=int, metavar="S", help="default: a random one")
+    parser.add_argument("--budget", type=float, help="the most that all trials may cost")
+
+
+def compute(options: argparse.Namespace) -> dict[str, Any]:
+    from pyro_causal.dynamic.study import DynamicStudy
+    from pyro_causal.files.problems import read_problem
+    from pyro_causal.problem.problem import Problem
+    from pyro_causal.study.study import Study
+
+    if options.study.lower().endswith(".toml") or "://" in options.problem:
+        raise CausalError("The study comes first, as in: pyro-causal new study.db problem.toml")
+    problem, rest = (
+        read_problem(options.problem),
+        (options.seed, options.observations, options.study),
+    )
+    study: Study | DynamicStudy
+    if isinstance(problem, Problem):
+        study = Study(problem, options.method or "auto", *rest, budget=options.budget)
+    elif options.budget is None:
+        study = DynamicStudy(problem, options.method or "dcbo", *rest)
+    else:
+        raise CausalError(
+            "A problem with steps has a budget a step; set it with the command budget."
+        )
+    steps = steps_of(study)
+    return {
+        "target": problem.target,
+        "direction": problem.direction,
+        "seed": study.seed,
+        "trials": sum(len(step._history.records) for step in steps),
+        "scopes": [scope_data(scope) for scope in steps[-1].scopes],
+        "next": command_line("ask", options),
+    }
+
+
+def describe(result: dict[str, Any]) -> str:
+    goal = f"to {result['direction']} {result['target']}, with seed {result['seed']}"
+    start = f"The study is ready {goal}."
+    if result["trials"]:
+        kept = counted(result["trials"], "trial")
+        start = f"This study {goal}, is already there, and keeps its {kept}."
+    scopes = [f"  {Scope(scope)}" for scope in result["scopes"]]
+    heading = "It chooses among these scopes, written <what to set | what to measure first>:"
+    return "\n".join([start, heading, *scopes, "For a trial, run:", f"  {result['next']}"])

@@ -1,0 +1,63 @@
+"""Show a study's progress, its pending trials and its corrections."""
+
+import argparse
+from collections import Counter
+from datetime import datetime
+from typing import Any
+
+from pyro_causal.cli.correct import correction_words, corrections_json
+from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
+from pyro_causal.cli.wording import levels_words
+from pyro_causal.graph.scope import Scope
+from pyro_causal.problem.dynamic import DynamicProblem
+from pyro_causal.storage.methods import describe_method
+from pyro_causal.storage.plain import scope_data
+
+add_arguments = add_study_argument
+
+
+def compute(options: argparse.Namespace) -> dict[str, Any]:
+    study: Any = open_study(options)
+    present, method = steps_of(study)[-1], study._journal.definition.method
+    ledger = present._ledger
+    states = Counter(record.state for record in ledger.history.records)
+    result = {
+        "target": study.problem.target,
+        "direction": study.problem.direction,
+        "method": method if isinstance(method, str) else describe_method(method),
+        "seed": study.seed,
+        "trials": {state: states[state] for state in ("complete", "pending", "failed")},
+        "spent": ledger.budget.spent,
+        "budget": ledger.budget.total,
+        "pending": [
+            {
+                "trial": record.number,
+                "scope": scope_data(record.scope),
+                "asked": ledger.asked[record.number].isoformat(),
+                "values": dict(record.values),
+            }
+            for record in ledger.history.unfinished()
+            if record.state == "pending"
+        ],
+        "corrections": corrections_json(present),
+    }
+    if isinstance(study.problem, DynamicProblem):
+        result |= {"step": study.step, "steps": study.problem.steps, "decisions": study.decisions}
+    return result
+
+
+def describe(result: dict[str, Any]) -> str:
+    lines = ["Goal: {direction} {target}, by method {method}, seed {seed}".format(**result)]
+    for step, decision in enumerate(result.get("decisions", ())):
+        lines.append(f"Step {step}: committed to set {levels_words(decision)}")
+    of_step = f" of step {min(result['step'], result['steps'] - 1)}" if "step" in result else ""
+    counts = ", ".join(f"{count:,} {state}" for state, count in result["trials"].items())
+    limit = "" if result["budget"] is None else f" of {result['budget']:g}"
+    lines += [f"Trials{of_step}: {counts}", f"Spent: {result['spent']:g}{limit}"]
+    for trial in result["pending"]:
+        since = f"{datetime.fromisoformat(trial['asked']).astimezone():%Y-%m-%d %H:%M %Z}"
+        values = f", with {levels_words(trial['values'])}" if trial["values"] else ""
+        lines.append(
+            f"Trial {trial['trial']} is pending since {since}: {Scope(trial['scope'])}{values}"
+        )
+    return "\n".join([*lines, *map(correction_words, result["corrections"])])

@@ -1,0 +1,66 @@
+"""What the commands on a stored study share."""
+
+import argparse
+import re
+import shlex
+from typing import TYPE_CHECKING, TypeAlias
+
+from pyro_causal.cli.assignments import read_assignments
+from pyro_causal.problem.dynamic import split
+from pyro_causal.problem.values import Value
+
+if TYPE_CHECKING:
+    from pyro_causal.dynamic.study import DynamicStudy
+    from pyro_causal.study.study import Study
+
+AnyStudy: TypeAlias = "Study | DynamicStudy"
+
+
+def add_study_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY", help="the study's file, or a database URL")
+
+
+def add_trial_arguments(parser: argparse.ArgumentParser) -> None:
+    add_study_argument(parser)
+    parser.add_argument("trial", type=int, metavar="TRIAL", help="the number that ask printed")
+
+
+def open_study(options: argparse.Namespace) -> AnyStudy:
+    from pyro_causal.study.loading import load
+
+    return load(options.study, will_search=False)
+
+
+def steps_of(study: AnyStudy) -> list["Study"]:
+    """The ordinary study itself, or those of a dynamic one's steps so far."""
+    from pyro_causal.study.study import Study
+
+    return [study] if isinstance(study, Study) else study.studies
+
+
+def step_of(study: AnyStudy) -> int | None:
+    return getattr(study, "step", None)
+
+
+def values_for(study: AnyStudy, options: argparse.Namespace) -> dict[str, Value]:
+    """The typed values, by full names. Those of a dynamic study's present step may be bare."""
+    ledger, step = steps_of(study)[-1]._ledger, step_of(study)
+    nodes, domains = ledger.problem.graph.nodes, ledger.problem.actions
+    bare = {split(n)[0]: n for n in nodes if step is not None and split(n)[1] == ledger.step}
+    full = bare | {name: name for name in nodes}
+    labelled = [name for name, kind in ledger.reader.kinds.items() if kind == "text"]
+    by_spelling = {typed: domains[name] for typed, name in full.items() if name in domains}
+    typed_values = read_assignments(options.values, full, by_spelling, labelled)
+    return {full[typed]: value for typed, value in typed_values.items()}
+
+
+def command_line(verb: str, options: argparse.Namespace, *words: object) -> str:
+    """One for the user to run next. A URL is not repeated, since it may hold a password."""
+    study = "URL" if "://" in options.study else options.study
+    return shlex.join(["pyro-causal", verb, study, *map(str, words)])
+
+
+def without_passwords(message: str) -> str:
+    """A URL that was typed in the wrong place is repeated by whatever refuses it."""
+    message = re.sub(r"(:/+[^\s:/]*:)(?!password@)\S+@", r"\1***@", message)
+    return re.sub(r"(?<=password=)[^\s&']+", "***", message)

@@ -9,7 +9,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import pyro_causal as pc
-from benchmarks import random_problems, true_means
+from benchmarks import random_problems
+from pyro_causal.bench import true_means
 from pyro_causal.methods import CoCa, Ensemble, Hindsight, MovingAverage, Surrogate
 
 METHODS = {name: name for name in ("auto", "coca", "cobo", "bo", "random")} | {

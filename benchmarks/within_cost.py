@@ -9,7 +9,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import pyro_causal as pc
-from benchmarks import constant_means
+from pyro_causal.bench import constant_means
 
 # The budget, and the number of observations.
 PROBLEMS = {

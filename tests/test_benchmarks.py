@@ -8,7 +8,8 @@ import pyro.distributions as dist
 import pytest
 
 import pyro_causal as pc
-from benchmarks import random_problems, true_means
+from benchmarks import random_problems
+from pyro_causal.bench import true_means
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from pyro.contrib import gp
 from scipy import stats
 
 import pyro_causal as pc
-from benchmarks import true_means
+from pyro_causal.bench import true_means
 from pyro_causal.methods import UCB1, CoCa, Ensemble, MovingAverage, Surrogate, UpperBound
 from pyro_causal.models import cosine, hidden_gain, many_variables
 from tests.study.systems import direct, drive, two_scopes

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 import pyro_causal as pc
-from benchmarks import constant_means
+from pyro_causal.bench import constant_means
 from pyro_causal.cli.loading import load_problem
 from pyro_causal.problem.problem import possibly_optimal
 

@@ -102,8 +102,8 @@ def constrained_health(actions: Actions) -> Means:
     weights = np.prod(np.meshgrid(*[_UNIFORM_WEIGHTS] * 5, indexing="ij"), axis=0)
     weights *= np.exp(-(bmr**2 + height**2) / 2)
     age, bmr, height = 65 + 10 * age, 1500 + 10 * bmr, 175 + 10 * height
-    calories = actions.get("Calories", 100 * calories)
-    bmi = ((bmr + 6.8 * age - 5 * height) / 13.7 + 150 / 7716 * calories) / (height / 100) ** 2
+    eaten = actions.get("Calories", 100 * calories)
+    bmi = ((bmr + 6.8 * age - 5 * height) / 13.7 + 150 / 7716 * eaten) / (height / 100) ** 2
     level = _antigen(actions, age, bmi, actions.get("Statin", (statin + 1) / 2))
     return _floats(PSA=np.average(level, weights=weights), BMI=np.average(bmi, weights=weights))
 

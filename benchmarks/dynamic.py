@@ -116,7 +116,8 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     if options.scaling:
-        return scaling()
+        scaling()
+        return
     for name in options.problems:
         if name in ("economy", "predator_prey") and options.data is None:
             print(f"{name}: skipped without --data")

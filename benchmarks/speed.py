@@ -37,22 +37,26 @@ def our_trial(seed):
     return (late - early) / (WINDOW[1] - WINDOW[0]), study.to_dataframe()[:300]
 
 
-def botorch_step(trials, context):
-    X, y = (torch.tensor(trials[names].to_numpy()) for names in (["C", "X2"], ["Y"]))
-    model = SingleTaskGP(X, y, input_transform=Normalize(2))
+def botorch_step(inputs, rewards, bounds, fixed=None):
+    """Refit a Gaussian process to the trials, and maximise its upper bound."""
+    X, y = torch.tensor(inputs.to_numpy(float)), torch.tensor(rewards.to_numpy(float))[:, None]
+    model = SingleTaskGP(X, y, input_transform=Normalize(X.shape[1]))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    bounds = torch.tensor([[-2.0, -2.0], [2.0, 2.0]], dtype=torch.float64)
-    acquisition = UpperConfidenceBound(model, beta=4.0)
-    optimize_acqf(acquisition, bounds, 1, 10, 256, fixed_features={0: context})
+    bounds = torch.tensor(bounds, dtype=torch.float64).T
+    optimize_acqf(UpperConfidenceBound(model, beta=4.0), bounds, 1, 10, 256, fixed_features=fixed)
+
+
+def cosine_step(trials, context):
+    botorch_step(trials[["C", "X2"]], trials["Y"], [(-2, 2), (-2, 2)], {0: context})
 
 
 def compare_with_botorch():
-    botorch_step(our_trial(0)[1][:30], 0.0)
+    cosine_step(our_trial(0)[1][:30], 0.0)
     ours, theirs = [], []
     for seed in SEEDS:
         seconds, trials = our_trial(seed)
         ours.append(seconds)
-        theirs += [cpu_time(botorch_step, trials, context)[0] for context in (-0.6, 0.1, 0.7)]
+        theirs += [cpu_time(cosine_step, trials, context)[0] for context in (-0.6, 0.1, 0.7)]
     trial, step = sum(ours) / len(ours), sum(theirs) / len(theirs)
     print(f"Near trial 300 of cosine: {1e3 * trial:.1f} ms, BoTorch {1e3 * step:.0f} ms")
     print(f"Ratio: 1/{step / trial:.0f}")

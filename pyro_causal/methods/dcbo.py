@@ -28,7 +28,8 @@ class Remembering(JointMethod):
         as_count(self.memory, "memory", least=0)
 
     def score(self, offers: Offers) -> np.ndarray:
-        return offers.log_improvement()
+        # A step has a number of trials, not a budget, so costs do not count.
+        return offers.log_hope()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +43,7 @@ class DCBO(Remembering):
 
     learns_mechanisms: ClassVar[bool] = True
     recommends_untried: ClassVar[bool] = True
+    surveys: ClassVar[bool] = True
 
     def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
         fresh = open_minded(has_prior, is_identified)

@@ -10,7 +10,7 @@ from pyro_causal.errors import CausalError
 from pyro_causal.methods.cbo import Observing
 from pyro_causal.methods.joint.blueprints import Blueprint
 from pyro_causal.methods.joint.method import Offers
-from pyro_causal.priors.mechanism import Shape
+from pyro_causal.priors.knowledge import Shape
 from pyro_causal.problem.background import Background
 from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.set_covariance import FIXED, Base, Term

@@ -35,15 +35,15 @@ def vetoes(
 
 def repeats(awaited: np.ndarray, started: np.ndarray) -> list[Veto]:
     """The rules against repeating a pending point, and against repeating any too often."""
-    found = [_near(awaited, SAME_PLACE)] if len(awaited) else []
+    found = [near(awaited, SAME_PLACE)] if len(awaited) else []
     # A surrogate that is wrongly sure would otherwise suggest one value for ever.
     tried = np.unique(started, axis=0)
     if len(tried) < _DISTINCT_PER_ROOT_TRIAL * math.sqrt(len(started)):
-        found.append(_near(tried, 0.0))
+        found.append(near(tried, 0.0))
     return found
 
 
-def _near(points: np.ndarray, distance: float) -> Veto:
+def near(points: np.ndarray, distance: float) -> Veto:
     return lambda candidates: (np.abs(candidates[:, None] - points) <= distance).all(-1).any(-1)
 
 

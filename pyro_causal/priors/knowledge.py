@@ -1,6 +1,7 @@
 """Fitting a network of mechanisms to the observations and to the trials that bear on each."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -8,13 +9,16 @@ from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.layout import Factor, Layout
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.priors.coding import Coding
-from pyro_causal.priors.mechanism import Mechanism, Shape, Table, fit_mechanism
+from pyro_causal.priors.mechanism import Mechanism, Table, fit_mechanism
 from pyro_causal.priors.network import Interventions, Network
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.surrogates.action_space import ActionSpace
+
+# Planes only; curves where the data show them; or besides, a curve in each cause of the outcome.
+Shape = Literal["linear", "selected", "curved"]
 
 # Curves are selected again whenever trials have added this share of the observations' rows.
 _GROWTH_BETWEEN_SELECTIONS = 0.5
@@ -43,15 +47,16 @@ class Knowledge:
         self.diagram = diagram_of(problem.graph).cut(self._given).project(columns.keys())
         self._fitted: dict[tuple[object, ...], Mechanism] = {}
 
-    def network(self, wanted: Iterable[str], trials: Sequence[Record] = ()) -> Network:
-        """The mechanisms behind `wanted`."""
+    def network(self, wanted: Sequence[str], trials: Sequence[Record] = ()) -> Network:
+        """The mechanisms behind `wanted`, of which the first is the outcome."""
         layout = Layout(self.diagram.project(self.diagram.ancestors(wanted)))
+        is_loose = self._shape == "curved"
         mechanisms = {
-            name: self._mechanism(name, factor, trials)
+            name: self._mechanism(name, factor, trials, is_loose and name == wanted[0])
             for name, factor in layout.factors.items()
             if name not in self._given
         }
-        return Network(layout, mechanisms, self._given)
+        return Network(layout, mechanisms, self._given, is_fine=is_loose)
 
     def interventions(
         self, space: ActionSpace, masks: np.ndarray, points: np.ndarray
@@ -78,19 +83,27 @@ class Knowledge:
                 found[name] = mean, coding.spread * units.std(unbiased=False).item()
         return found
 
-    def _mechanism(self, name: str, factor: Factor, trials: Sequence[Record]) -> Mechanism:
+    def _mechanism(
+        self, name: str, factor: Factor, trials: Sequence[Record], is_loose: bool
+    ) -> Mechanism:
         names = (name, *sorted(factor.inputs))
         bearing = [record for record in trials if self._bears_on(record, name, factor)]
         # A mean of many units does not show the shape of a curve.
         units = [record for record in bearing if record.samples == 1]
         stride = max(10, int(self._rows * _GROWTH_BETWEEN_SELECTIONS))
         units = units[: len(units) // stride * stride]
-        key = (*names, *(record.number for record in units))
+        key = (*names, is_loose, *(record.number for record in units))
         if key not in self._fitted:
             added = self._coded(names, units)
             pooled = {n: np.concatenate([self.table[n], added[n]]) for n in names}
             inputs = {n: self.codings[n] for n in names[1:]}
-            self._fitted[key] = fit_mechanism(name, inputs, self.table, self._shape, pooled)
+            self._fitted[key] = fit_mechanism(
+                name,
+                inputs,
+                self.table,
+                None if self._shape == "linear" else pooled,
+                self.diagram.parents[name] if is_loose else (),
+            )
         if not bearing:
             return self._fitted[key]
         samples = np.array([record.samples for record in bearing], dtype=float)

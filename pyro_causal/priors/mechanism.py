@@ -2,9 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 import torch
@@ -15,12 +14,10 @@ from pyro_causal.data.estimation.selection import Selection
 from pyro_causal.priors.coding import Coding
 from pyro_causal.priors.curves import Coded, Curve, bumps, candidates
 
-# Planes only; curves where the data show them; or a curve in every input besides.
-Shape = Literal["linear", "selected", "curved"]
 Table = Mapping[str, np.ndarray]
 
 # Prior variances of weights, for standardised inputs and outputs.
-_PLANE_VARIANCE, _UNSEEN_CURVE_VARIANCE = 25.0, 0.1
+_PLANE_VARIANCE, _UNSEEN_CURVE_VARIANCE = 25.0, 0.25
 _UNSEEN_CURVE_BUMPS = 16
 _LEAST_NOISE = 1e-8
 _LEAST_GAIN, _SPARE_ROWS, _MOST_ROWS_TO_SELECT_BY = 4.0, 8, 5000
@@ -58,6 +55,11 @@ class Mechanism:
     _penalties: np.ndarray
     _products: np.ndarray
 
+    @property
+    def plane(self) -> int:
+        """The number of features before the curves."""
+        return len(self.weights.mean) - sum(curve.width for curve in self.curves)
+
     def features(self, at: Coded) -> Tensor:
         return _features(self.inputs, self.curves, at)
 
@@ -65,9 +67,8 @@ class Mechanism:
         """Learn from trials, each the mean of `samples` units. They can overrule observations."""
         rows = _rows(self.name, self.inputs, self.curves, trials)
         outputs, every = len(self.noise), len(self._penalties)
-        plane = every - sum(curve.width for curve in self.curves)
         best = -math.inf, every, self.weights
-        for size in {plane, every}:
+        for size in {self.plane, every}:
             kept = np.r_[:size, every : every + outputs]
             products, penalties = self._products[np.ix_(kept, kept)], self._penalties[:size]
             before = {trust: _solve(trust * products, penalties, self.noise) for trust in _TRUST}
@@ -83,12 +84,19 @@ class Mechanism:
 
 
 def fit_mechanism(
-    name: str, inputs: Mapping[str, Coding], observed: Table, shape: Shape, pooled: Table
+    name: str,
+    inputs: Mapping[str, Coding],
+    observed: Table,
+    pooled: Table | None,
+    doubted: Collection[str] = (),
 ) -> Mechanism:
-    """Fit to `observed`, with the curves that the rows of `pooled` call for."""
+    """Fit to `observed`, with the curves that the rows of `pooled` call for, or else none.
+
+    The `doubted` inputs get a curve even if no row calls for one.
+    """
     names, plane = tuple(inputs), 1 + sum(coding.width for coding in inputs.values())
-    chosen = _chosen_curves(name, inputs, pooled) if shape != "linear" else []
-    curved = [n for n in names if inputs[n].is_curved and shape == "curved"]
+    chosen = [] if pooled is None else _chosen_curves(name, inputs, pooled)
+    curved = [n for n in names if inputs[n].is_curved and n in doubted]
     curves = (*(c for c, _ in chosen), *(bumps(n, inputs[n], _UNSEEN_CURVE_BUMPS) for n in curved))
     rows = _rows(name, names, curves, observed)
     products, outputs = rows.T @ rows, observed[name].shape[1]

@@ -17,7 +17,8 @@ from pyro_causal.priors.mechanism import Mechanism
 # For each action: which of n interventions set it, (n,), and to which coded level, (n, width).
 Interventions = Mapping[str, tuple[np.ndarray, np.ndarray]]
 
-_PARTICLES = 32
+_PARTICLES, _PARTICLES_FOR_A_SPREAD = 32, 16
+_FINE_PARTICLES, _MOST_MECHANISMS_FOR_FINE = 128, 6
 _UNITS_AT_ONCE = 4096
 
 
@@ -31,12 +32,15 @@ class Response:
         slopes: For the weights of the inputs and of their curves.
         levels: For the intercepts, and for the sizes of the noise.
         spread: The standard deviation of single units.
+        input_means, input_variances: Those of what the outcome's mechanism reads.
     """
 
     mean: np.ndarray
     slopes: np.ndarray
     levels: np.ndarray
     spread: np.ndarray
+    input_means: np.ndarray
+    input_variances: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ class Network:
 
     Args:
         given: The coded mean and standard deviation of variables that have no mechanism.
+        is_fine: Average over more noise, for a surrogate that cannot absorb the sampling error.
     """
 
     def __init__(
@@ -61,7 +66,10 @@ class Network:
         layout: Layout,
         mechanisms: Mapping[str, Mechanism],
         given: Mapping[str, tuple[float, float]],
+        is_fine: bool = False,
     ) -> None:
+        is_small = len(mechanisms) <= _MOST_MECHANISMS_FOR_FINE
+        self._particles = _FINE_PARTICLES if is_fine and is_small else _PARTICLES
         self.layout, self.mechanisms, self._given = layout, mechanisms, given
         self._is_linear = not any(mechanism.curves for mechanism in mechanisms.values())
         self._noises: dict[int, dict[str, Tensor]] = {}
@@ -73,7 +81,8 @@ class Network:
         self, outcome: str, interventions: Interventions, count: int, with_spread: bool = False
     ) -> Response:
         # The mean of a linear network is its value without noise.
-        noises = self.noises(1 if self._is_linear and not with_spread else _PARTICLES)
+        for_a_plane = _PARTICLES_FOR_A_SPREAD if with_spread else 1
+        noises = self.noises(for_a_plane if self._is_linear else self._particles)
         size = max(1, _UNITS_AT_ONCE // len(noises[outcome][0]))
         parts = []
         for start in range(0, count, size):
@@ -119,8 +128,10 @@ class Network:
             # The root is upper triangular, so its first column moves the intercept alone.
             levels.append(whitened[..., 0])
             slopes.append(whitened[..., 1:].flatten(1))
-        units = units.detach()
-        fields = units.mean(1), torch.cat(slopes, 1), torch.cat(levels, 1), units.std(1, False)
+        own = next(use for use in uses if use.mechanism.name == outcome)
+        units, inputs = units.detach(), own.features.detach()[..., 1 : own.mechanism.plane]
+        fields = [units.mean(1), torch.cat(slopes, 1), torch.cat(levels, 1), units.std(1, False)]
+        fields += [inputs.mean(1), inputs.var(1, False)]
         return tuple(field.numpy() for field in fields)
 
     def run(

@@ -13,10 +13,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pyro_causal.surrogates.covariance import Profile, Pullback, matern52
+from pyro_causal.surrogates.embedding import Embedding, own_variance
 
 # The `doubt` of a term whose variance is not to be learned.
 FIXED = 1e-3
-_LENGTHSCALE = 0.3
+_LENGTHSCALE, _CAUSE_LENGTHSCALE, _LENGTHSCALE_DOUBT = 0.3, 0.12, 1.0
 
 
 class Base(Enum):
@@ -24,6 +25,7 @@ class Base(Enum):
     SET = "one within a set, and zero between sets"
     OWN = "a smooth function of the levels, for each set apart"
     EACH = "a sum of smooth functions of one level each, shared by the sets that have it"
+    CAUSES = "one smooth function of the outcome's causes, averaged over their distribution"
 
 
 @dataclass(frozen=True)
@@ -43,15 +45,19 @@ class Columns:
     Attributes:
         masks: For each action, whether it is set.
         levels: For each action, its features; zero if it is not set.
+        causes: The means of the outcome's causes, then their variances, in about [0, 1].
     """
 
     masks: slice
     levels: Sequence[slice]
+    causes: slice
     gates: Mapping[str, slice]
 
 
 class SetCovariance:
-    """Its parameters are the logs of each term's variance, then of each action's length scale."""
+    """Its parameters are the logs of each term's variance, then of the actions' and the
+    causes' length scales.
+    """
 
     level = 0.0
 
@@ -59,16 +65,20 @@ class SetCovariance:
         self, terms: Sequence[Term], columns: Columns, profile: Profile = matern52
     ) -> None:
         self._terms, self._columns, self._profile = terms, columns, profile
-        actions = len(columns.levels)
-        self.initial = np.log([*(term.variance for term in terms), *[_LENGTHSCALE] * actions])
-        self.widths = np.array([*(term.doubt for term in terms), *[1.0] * actions])
+        actions, causes = len(columns.levels), (columns.causes.stop - columns.causes.start) // 2
+        lengthscales = [_LENGTHSCALE] * actions + [_CAUSE_LENGTHSCALE * math.sqrt(causes)] * causes
+        self.initial = np.log([*(term.variance for term in terms), *lengthscales])
+        self.widths = np.array(
+            [*(term.doubt for term in terms), *[_LENGTHSCALE_DOUBT] * len(lengthscales)]
+        )
         self._bases = {term.base for term in terms}
         self._training: tuple[np.ndarray, _Pairs] | None = None
         self.load(self.initial)
 
     def load(self, parameters: np.ndarray) -> None:
         self.variances = np.exp(parameters[: len(self._terms)])
-        self.lengthscales = np.exp(parameters[len(self._terms) :])
+        lengthscales = np.exp(parameters[len(self._terms) :])
+        self.lengthscales, self._reaches = np.split(lengthscales, [len(self._columns.levels)])
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         pairs = self._pairs(first, second)
@@ -76,11 +86,14 @@ class SetCovariance:
         return np.asarray(sum(self._term_matrices(pairs, bases)))
 
     def diagonal(self, points: np.ndarray) -> np.ndarray:
-        sizes = points[:, self._columns.masks].sum(1)
+        bases = {
+            Base.EACH: points[:, self._columns.masks].sum(1),
+            Base.CAUSES: own_variance(points[:, self._columns.causes], self._reaches),
+        }
         total = np.zeros(len(points))
         for term, variance in zip(self._terms, self.variances, strict=True):
             gate = np.square(points[:, self._columns.gates[term.gate]]).sum(1) if term.gate else 1
-            total += variance * gate * (sizes if term.base is Base.EACH else 1)
+            total += variance * gate * bases.get(term.base, 1)
         return total
 
     def features(self, points: np.ndarray) -> np.ndarray:
@@ -103,7 +116,13 @@ class SetCovariance:
                 pull = slope * sum(v * gate for term, v, gate in weights if term.base is base)
                 by_lengthscale += (pairs.squares * falls).reshape(-1, pull.size) @ pull.ravel()
             by_variance = [np.vdot(slope, matrix) for matrix in matrices]
-            return np.concatenate([by_variance, 2 * by_lengthscale / self.lengthscales**2])
+            by_reach = np.zeros(len(self._reaches))
+            for term, matrix in zip(self._terms, matrices, strict=True):
+                if term.base is Base.CAUSES:
+                    slopes = pairs.causes.log_slopes(self._reaches)
+                    by_reach += slopes.reshape(-1, slope.size) @ (slope * matrix).ravel()
+            by_lengthscale *= 2 / self.lengthscales**2
+            return np.concatenate([by_variance, by_lengthscale, by_reach])
 
         return np.asarray(sum(matrices)), pullback
 
@@ -122,6 +141,7 @@ class SetCovariance:
             sizes=ones.sum(1, keepdims=True).clip(1),
             squares=np.array([cdist(first[:, at], second[:, at], "sqeuclidean") for at in levels]),
             shared=ones.T[:, :, None] * others.T[:, None, :],
+            causes=Embedding(first[:, columns.causes], second[:, columns.causes]),
         )
 
     def _base_matrices(
@@ -141,6 +161,8 @@ class SetCovariance:
             shape, falls = self._profile(scaled, with_steepness)
             bases[Base.EACH] = (shape * pairs.shared).sum(0)
             steepness[Base.EACH] = falls * pairs.shared
+        if Base.CAUSES in self._bases:
+            bases[Base.CAUSES] = pairs.causes.matrix(self._reaches)
         return bases, steepness
 
     def _term_matrices(self, pairs: "_Pairs", bases: Mapping[Base, np.ndarray]) -> list[np.ndarray]:
@@ -157,3 +179,4 @@ class _Pairs:
     sizes: np.ndarray
     squares: np.ndarray
     shared: np.ndarray
+    causes: Embedding

@@ -38,6 +38,7 @@ _CAUSAL = (
     Term(Base.SET, 0.03, doubt=2.5),
     Term(Base.OWN, 0.1, doubt=2.5),
     Term(Base.EACH, 0.1, doubt=2.5),
+    Term(Base.CAUSES, 0.3, doubt=2.0),
 )
 _UNIDENTIFIED = (Term(Base.ALL, 0.5, "guess", doubt=1.0), Term(Base.OWN, 1.0, "plain", doubt=1.25))
 _LOG_ODDS_FOR_THE_PRIOR = 3.0

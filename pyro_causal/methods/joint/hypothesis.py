@@ -131,7 +131,9 @@ class Hypothesis:
     ) -> tuple[np.ndarray, Columns]:
         names = [term.gate for term in self._terms if term.gate]
         gates = {n: columns[n] / self.spread if n in _IN_REWARDS else columns[n] for n in names}
-        return self._inputs.pack(settings, gates)
+        has_causes = any(term.base is Base.CAUSES for term in self._terms)
+        causes = columns["causes"] if has_causes else np.empty((len(settings), 0))
+        return self._inputs.pack(settings, causes, gates)
 
     def _mean(self, columns: dict[str, np.ndarray]) -> np.ndarray:
         return columns["mean"][:, 0] if self.prior else self._centre * columns["one"][:, 0]

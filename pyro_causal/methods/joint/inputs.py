@@ -45,14 +45,14 @@ class Inputs:
         }
 
     def pack(
-        self, settings: Settings, gates: Mapping[str, np.ndarray]
+        self, settings: Settings, causes: np.ndarray, gates: Mapping[str, np.ndarray]
     ) -> tuple[np.ndarray, Columns]:
         numbers = np.array([[self._sets[mask.tobytes()][0]] for mask in settings.masks])
-        widths = [1, self.space.size, *self._widths, *(gate.shape[1] for gate in gates.values())]
-        _, masks, *rest = _slices(widths)
-        by_gate = dict(zip(gates, rest[self.space.size :], strict=True))
-        rows = np.concatenate([numbers, self.places(settings), *gates.values()], axis=1)
-        return rows, Columns(masks, rest[: self.space.size], by_gate)
+        blocks, size = [causes, *gates.values()], self.space.size
+        _, masks, *rest = _slices([1, size, *self._widths, *(block.shape[1] for block in blocks)])
+        by_gate = dict(zip(gates, rest[size + 1 :], strict=True))
+        rows = np.concatenate([numbers, self.places(settings), *blocks], axis=1)
+        return rows, Columns(masks, rest[:size], rest[size], by_gate)
 
     def places(self, settings: Settings) -> np.ndarray:
         """The masks, then the features of the levels that are set."""

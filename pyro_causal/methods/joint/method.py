@@ -11,7 +11,7 @@ from pyro_causal.checks import as_names
 from pyro_causal.errors import CausalError
 from pyro_causal.methods.joint.blueprints import Blueprint
 from pyro_causal.methods.method import ScopeLike
-from pyro_causal.priors.mechanism import Shape
+from pyro_causal.priors.knowledge import Shape
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.problem import Problem, constant_scopes
 from pyro_causal.surrogates.acquisition import log_improvement
@@ -64,6 +64,8 @@ class JointMethod(ABC):
     # Whether trials update the mechanisms of other variables; if not, only observations do.
     learns_mechanisms: ClassVar[bool] = False
     recommends_untried: ClassVar[bool] = False
+    # Whether it first tries evenly spread levels, wherever it is unsure, even if it has a prior.
+    surveys: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if isinstance(self.sets, str) and self.sets in ("pomis", "mis"):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache
 from typing import cast
 
@@ -22,6 +21,7 @@ from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.regression import Regression
+from pyro_causal.surrogates.set_covariance import Base
 from pyro_causal.surrogates.set_maximiser import Settings
 
 _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 24, 1.2
@@ -122,13 +122,13 @@ class Outcome:
         others = [r.without(self.name) for r in trials if method.learns_mechanisms]
         network = knowledge.network([self.name], others)
         prior = CausalPrior(self.name, self.scale.sign, self._space, knowledge, network)
-        if method.learns_mechanisms:
-            return prior
-        is_fixed = method.has_fixed_kernel and observed
-        reference = self._knowledge(0).network([self.name]) if is_fixed else None
-        blueprints = self._blueprints(True, True)
-        with_spread = any(t.gate == "deviation" for plan in blueprints for t in plan.terms)
-        return replace(prior, reference=reference, tables=self._tables, with_spread=with_spread)
+        terms = [term for plan in self._blueprints(True, True) for term in plan.terms]
+        prior.with_spread = any(t.gate == "deviation" or t.base is Base.CAUSES for t in terms)
+        if not method.learns_mechanisms:
+            prior.tables = self._tables
+        if method.has_fixed_kernel and observed:
+            prior.reference = self._knowledge(0).network([self.name])
+        return prior
 
     def _table(self, actions: tuple[str, ...]) -> Regression | None:
         knowledge = cast(Callable[[int], Knowledge], self._knowledge)(0)

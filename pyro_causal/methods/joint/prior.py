@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from pyro_causal.priors.knowledge import Knowledge
-from pyro_causal.priors.network import Network
+from pyro_causal.priors.network import Network, Response
 from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.regression import Regression
 from pyro_causal.surrogates.set_maximiser import Settings
@@ -55,6 +55,7 @@ class CausalPrior:
         jacobian = np.concatenate([response.slopes, response.levels], axis=1) * known
         variance = np.square(jacobian).sum(1) + response.spread**2 * known[:, 0]
         columns = {
+            "causes": self._causes(response),
             "mean": mean * known,
             "guess": mean * ~known,
             "plain": 1.0 * ~known,
@@ -72,3 +73,17 @@ class CausalPrior:
                 # Single units vary about as much as they do in the observations.
                 columns["deviation"][rows, 0] = np.hypot(deviation, 1.0)
         return columns
+
+    def _causes(self, response: Response) -> np.ndarray:
+        """The moments of those parents of the outcome that an action can move."""
+        diagram = self.knowledge.diagram
+        movable = diagram.descendants(self.space.domains.keys() & diagram.parents.keys())
+        means, variances, start = [], [], 0
+        for name in self.network.mechanisms[self.outcome].inputs:
+            coding = self.knowledge.codings[name]
+            own, start = slice(start, start + coding.width), start + coding.width
+            if name in movable & diagram.parents[self.outcome]:
+                width = coding.span[1] - coding.span[0] or 1.0
+                means.append(response.input_means[:, own] / width)
+                variances.append(response.input_variances[:, own] / width**2)
+        return np.concatenate([np.empty((len(response.mean), 0)), *means, *variances], axis=1)

@@ -11,24 +11,25 @@ from scipy.special import log_ndtr
 
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
-from pyro_causal.methods.failures import FailureRisk
+from pyro_causal.methods.failures import SAME_PLACE, FailureRisk
 from pyro_causal.methods.joint.method import JointMethod, Offers
 from pyro_causal.methods.joint.outcome import Outcome
 from pyro_causal.methods.prices import Prices
 from pyro_causal.methods.search import CAUTION, Best, Search, Setup, first_trials
-from pyro_causal.methods.variety import repeats
+from pyro_causal.methods.variety import near, repeats
 from pyro_causal.priors.knowledge import Knowledge
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.action_space import ActionSpace
-from pyro_causal.surrogates.maximiser import design_point
+from pyro_causal.surrogates.maximiser import design_point, spread_points
 from pyro_causal.surrogates.numerics import isolated
 from pyro_causal.surrogates.set_maximiser import Settings, best_setting
 
 _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
 _MOST_STARTS = 64
+_MOST_SURVEYED, _INSET, _UNSURE = 8, 0.1, 0.3
 # A recommendation has the best mean less this many standard deviations.
 _DOUBT = 1.0
 # Scores below these mean: a repeat, beyond the budget, or breaking a constraint.
@@ -82,7 +83,7 @@ class JointSearch(Search):
         with isolated():
             if is_informed or len(self._trials) >= needed:
                 self._update()
-                chosen = self._most_promising(sets, rng)
+                chosen = self._next_in_survey(sets) or self._most_promising(sets, rng)
             else:
                 chosen = self._from_the_design(number, sets, rng)
         levels = chosen.levels(self._space, 0)
@@ -126,7 +127,7 @@ class JointSearch(Search):
         with isolated():
             self._sort_trials()
             knowledge, setting = self._knowledge(0), Settings.of(self._space, [actions])
-            network = knowledge.network(knowledge.codings, self._trials)
+            network = knowledge.network([self._target.name, *knowledge.codings], self._trials)
             interventions = knowledge.interventions(self._space, setting.masks, setting.points)
             return knowledge.moments(network, interventions)
 
@@ -171,6 +172,31 @@ class JointSearch(Search):
         if self._prices.at(point) @ mask > self._setup.budget.left:
             point = self._prices.cheapest
         return Settings(mask[None], point[None])
+
+    def _next_in_survey(self, sets: np.ndarray) -> Settings | None:
+        """An inner point of the set nearest the target, of which the surrogate is still unsure.
+
+        Left to itself it tries the bounds first, and can settle on what it finds there.
+        """
+        history, size = self._setup.history, self._space.size
+        everything = Settings(np.ones((1, size), dtype=bool), np.zeros((1, size)))
+        mask = self._target.inputs.effective(everything).masks[0]
+        is_allowed = mask.any() and (sets == mask).all(1).any()
+        # One trial shows how far the level has shifted since the last step.
+        is_due = bool(history.records) or not any(self._setup.background.earlier)
+        if not (self._method.surveys and is_allowed and is_due):
+            return None
+        count = min(_MOST_SURVEYED, 2 ** (mask.sum() + 1))
+        shift = stream(self._setup.seed, Purpose.DESIGN).random(mask.sum())
+        points = np.zeros((count, size))
+        points[:, mask] = _INSET + (1 - 2 * _INSET) * (
+            (spread_points(int(mask.sum()))[:count] + shift) % 1
+        )
+        survey = Settings(np.tile(mask, (count, 1)), self._space.snap(points))
+        started = self._settings_of(history.records).flat()
+        is_new = ~near(started, SAME_PLACE)(survey.flat())
+        is_unsure = self._target.predict(survey)[:, 1] > _UNSURE * self._target.belief.spread
+        return survey[is_new & is_unsure][:1]
 
     def _most_promising(self, sets: np.ndarray, rng: np.random.Generator) -> Settings:
         unfinished, left = self._setup.history.unfinished(), self._setup.budget.left

@@ -116,7 +116,7 @@ def hope(
 
 def _promising_points(model: RewardModel, contexts: np.ndarray) -> np.ndarray:
     """For each context, the actions of the best trials and of those in the nearest contexts."""
-    best = model.targets.argsort(kind="stable")[-_STARTS:]
+    best = model.regression.y.argsort(kind="stable")[-_STARTS:]
     past = model.regression.X[:, : contexts.shape[1]]
     distances = (past**2).sum(1) - 2 * contexts @ past.T
     # Among equally near trials the latest, which knew the most, are taken.

@@ -44,8 +44,13 @@ class FailureRisk:
             return None
         split = model.contexts.features(failed[:1]).shape[1]
         # A failure counts as a standard deviation below the worst outcome.
-        reward = float(model.targets.min()) - 1
-        return cls(model.inputs_of(failed[-_MOST_TRIALS:]), model.regression.X, split, reward)
+        reward = float(model.regression.y.min()) - 1
+        return cls(
+            model.inputs_of(failed[-_MOST_TRIALS:]),
+            model.regression.X[model.first_real :],
+            split,
+            reward,
+        )
 
     def discount(self, inputs: np.ndarray, belief: np.ndarray) -> np.ndarray:
         """Move `belief`, whose last axis is a mean and any deviations, towards a sure failure."""

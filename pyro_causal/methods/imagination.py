@@ -1,28 +1,21 @@
 """Trials of a scope as the learned mechanisms would have them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.methods.search import Setup
 from pyro_causal.priors.knowledge import Knowledge
+from pyro_causal.problem.domains import holds
 from pyro_causal.surrogates.action_space import ActionSpace
-from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.maximiser import spread_points
+from pyro_causal.surrogates.surrogate import Imagined
 
-_TRIALS = 160
-# A reward whose error has this variance counts for half.
-_TOLERATED_VARIANCE = 0.1
-
-
-@dataclass(frozen=True)
-class Imagined:
-    """`shares` are the rewards' relative errors: large where the mechanisms extrapolate."""
-
-    rows: Rows
-    rewards: np.ndarray
-    shares: np.ndarray
+_OFFERED, _MOST_KEPT = 256, 128
+# The rewards' errors come from a few shared parameters, so they do not average out.
+_ERRORS_SHARED_BY = 8.0
+# As variances of the target: the least noise assumed, and the bias where nothing is identified.
+_LEAST_NOISE, _CONFOUNDING = 0.02, 0.1
+_RELIABLE_SHARE, _LARGEST_SHARE = 10.0, 100.0
 
 
 class Imagination:
@@ -30,10 +23,10 @@ class Imagination:
 
     def __init__(self, setup: Setup, sign: float) -> None:
         self._setup, self._sign = setup, sign
-        self.knowledge = Knowledge(setup.problem, setup.background, "selected")
+        self.knowledge = Knowledge(setup.problem, setup.background, "curved")
 
     def trials(self, scope: Scope, told: int) -> Imagined | None:
-        """By the first `told` trials of all scopes; None if a context was never observed."""
+        """By the first `told` trials of all scopes; None if nothing reliable is known."""
         knowledge, problem = self.knowledge, self._setup.problem
         contexts = contexts_of(scope) - scope.keys()
         if not scope or not {*scope, *contexts} <= knowledge.codings.keys():
@@ -45,15 +38,32 @@ class Imagination:
         ]
         network = knowledge.network([problem.target, *contexts], records)
         space = ActionSpace({name: problem.actions[name] for name in scope})
-        points = space.snap(spread_points(space.size, _TRIALS) + 0.5 / _TRIALS)
-        masks = np.ones(points.shape, dtype=bool)
-        values, response = network.units(
-            problem.target, knowledge.interventions(space, masks, points)
-        )
+        points = self._points(space)
+        interventions = knowledge.interventions(space, np.ones(points.shape, dtype=bool), points)
+        values, response = network.units(problem.target, interventions)
+        errors = np.square(response.slopes).sum(1) + np.square(response.levels).sum(1)
+        if network.layout.misfits(contexts | {problem.target}, scope):
+            errors += _CONFOUNDING
+        noise = max(_LEAST_NOISE, float(network.mechanisms[problem.target].noise[0]))
+        shares = 1 + _ERRORS_SHARED_BY * errors / noise
+        if not len(kept := np.flatnonzero(shares < _LARGEST_SHARE)[:_MOST_KEPT]):
+            return None
         seen = {name: knowledge.codings[name].decode(values[name]) for name in contexts}
         rows = [
-            space.values(point) | {name: column[index] for name, column in seen.items()}
-            for index, point in enumerate(points)
+            space.values(points[i]) | {n: column[i] for n, column in seen.items()} for i in kept
         ]
-        errors = np.square(response.slopes).sum(1)
-        return Imagined(rows, self._sign * response.mean, 1 + errors / _TOLERATED_VARIANCE)
+        is_broad = bool(np.median(shares[1::2]) < _RELIABLE_SHARE)
+        return Imagined(rows, self._sign * response.mean[kept], shares[kept], is_broad)
+
+    def _points(self, space: ActionSpace) -> np.ndarray:
+        """Every other one has levels that were observed, where the mechanisms are best known."""
+        points = spread_points(space.size, _OFFERED) + 0.5 / _OFFERED
+        background, rng = self._setup.background, np.random.default_rng(0)
+        for axis, (name, domain) in enumerate(space.domains.items()):
+            column = background.observations[name]
+            for row, source in zip(
+                range(0, _OFFERED, 2), rng.integers(len(column), size=_OFFERED), strict=False
+            ):
+                if holds(domain, column[source]):
+                    points[row, axis] = space.only([name]).points([{name: column[source]}])[0, 0]
+        return space.snap(points)

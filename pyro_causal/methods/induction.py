@@ -15,18 +15,16 @@ import numpy as np
 from pyro_causal.graph.diagram import Names
 from pyro_causal.graph.scope import Stage
 from pyro_causal.methods.choice import exploit, hope
-from pyro_causal.methods.imagination import Imagined
 from pyro_causal.methods.limits import Limits
 from pyro_causal.problem.constraints import Bounds
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.acquisition import DEFAULT_WIDTH
-from pyro_causal.surrogates.context_space import ContextSpace, Rows
-from pyro_causal.surrogates.surrogate import RewardModel, Surrogate, guided
+from pyro_causal.surrogates.context_space import Rows
+from pyro_causal.surrogates.surrogate import Imagined, RewardModel, Surrogate
 
 _CREDIT_ROUNDS = 2
-# Fewer trials than this say less about the contexts' ranges than imagined ones do.
-_FEWEST_TO_SCALE_CONTEXTS = 10
+_LOG_ODDS_FOR_THE_IMAGINED = 1.0
 
 
 @dataclass(frozen=True)
@@ -62,28 +60,28 @@ class Induction:
         pooled_spread: float,
         imagined: Imagined | None = None,
     ) -> None:
-        """With no rows, the models are those of the imagined trials."""
+        """The `imagined` trials count for as long as they help to predict the real ones."""
         task, outcomes = self.task, self._outcomes(rows, rewards)
-        is_scaled = imagined is None or len(rows) >= _FEWEST_TO_SCALE_CONTEXTS
-        met = rows if is_scaled or imagined is None else [*rows, *imagined.rows]
         for stage in reversed(task.stages):
-            contexts = ContextSpace(stage.inputs, task.domains, met)
-            model_of = partial(RewardModel, task.settings, stage, task.domains, contexts=contexts)
-            real = partial(model_of, rows, outcomes[:, 0], pooled_spread, self.models.get(stage))
-            if imagined is None:
-                self.models[stage] = real()
-            else:
-                guess = model_of(imagined.rows, imagined.rewards, 1.0, shares=imagined.shares)
-                self.models[stage] = guided(real, guess, rows, outcomes[:, 0]) if rows else guess
-                if stage != task.stages[0]:
-                    gains = _gains([guess], imagined.rows)[:, 0]
-                    imagined = replace(imagined, rewards=imagined.rewards + gains)
+            model_of = partial(RewardModel, task.settings, stage, task.domains, rows)
+            of_rewards = partial(model_of, outcomes[:, 0], pooled_spread, self.models.get(stage))
+            rivals = [(0.0, of_rewards())] if rows else []
+            if imagined is not None:
+                rivals.append((_LOG_ODDS_FOR_THE_IMAGINED, of_rewards(imagined)))
+                rivals.sort(key=lambda rival: rival[0] + rival[1].evidence)
+            model = self.models[stage] = rivals[-1][1]
             if task.bounds and rows:
                 columns = zip(task.bounds, outcomes.T[1:], strict=True)
-                gauges = {name: model_of(rows, v, float(v.std())) for name, v in columns}
-                self.limits[stage] = Limits(
-                    self.models[stage], gauges, task.bounds, task.movable[stage], rows, self.margin
-                )
+                gauges = {
+                    n: model_of(v, float(v.std()), contexts=model.contexts) for n, v in columns
+                }
+                movable = task.movable[stage]
+                self.limits[stage] = Limits(model, gauges, task.bounds, movable, rows, self.margin)
+            if stage != task.stages[0] and imagined is not None:
+                gains = _gains([model], imagined.rows)[:, 0]
+                # What is wrong about a later stage is no basis for an earlier one.
+                is_kept = model.first_real > 0
+                imagined = replace(imagined, rewards=imagined.rewards + gains) if is_kept else None
             if stage != task.stages[0] and rows:
                 outcomes = outcomes + _gains(self._models_of(stage), rows, self.optimism)
 

@@ -62,7 +62,7 @@ class Learner:
     @cached_property
     def _first_guess(self) -> dict[Stage, RewardModel]:
         induction = Induction(self.task)
-        if (imagined := self.imagine(0)) is not None:
+        if (imagined := self.imagine(0)) is not None and imagined.is_broad:
             induction.fit([], np.empty(0), 1.0, imagined)
         return induction.models
 

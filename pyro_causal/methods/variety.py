@@ -21,9 +21,12 @@ def vetoes(
 ) -> list[Veto]:
     """The rules in force for a trial in `context`. One that rules out everything is ignored."""
     unfinished = [*pending, *failed]
-    points = np.concatenate([model.actions.points(unfinished), model.points])
+    points = np.concatenate([model.actions.points(unfinished), model.points[model.first_real :]])
     contexts = np.concatenate(
-        [model.contexts.features(unfinished), model.regression.X[:, : context.shape[1]]]
+        [
+            model.contexts.features(unfinished),
+            model.regression.X[model.first_real :, : context.shape[1]],
+        ]
     )
     here = (contexts == context).all(1)
     awaited = points[: len(pending)][here[: len(pending)]]

@@ -94,12 +94,10 @@ class Network:
     def units(
         self, outcome: str, interventions: Interventions
     ) -> tuple[dict[str, np.ndarray], Response]:
-        """One unit for each intervention: every variable's coded value, and the outcome's mean."""
+        """One unit for each intervention: every coded value, and the outcome's errors."""
         count = len(next(iter(interventions.values()))[0])
         order = np.random.default_rng(0).permutation(count)
         noises = {n: noise[0, order, None] for n, noise in self.noises(count).items()}
-        if not any(outcome in factor.inputs for factor in self.layout.factors.values()):
-            noises[outcome] = 0 * noises[outcome]
         values = {n: v[:, 0].numpy() for n, v in self.run(interventions, count, noises).items()}
         return values, Response(*self._differentiate(outcome, interventions, count, noises))
 

@@ -82,6 +82,13 @@ class Categorical:
 Domain: TypeAlias = Real | Integer | Categorical
 
 
+def holds(domain: Domain, value: Value) -> bool:
+    """Whether `value` is one of the choices, or within the bounds."""
+    if isinstance(domain, Categorical):
+        return value in domain.choices
+    return isinstance(value, int | float) and domain.low <= value <= domain.high
+
+
 def text_choices(domains: Mapping[str, Domain]) -> dict[str, tuple[Value, ...]]:
     """The choices of those actions that have text among them."""
     return {

@@ -20,7 +20,6 @@ from pyro_causal.surrogates.kernels import KernelFactory, KumaraswamyWarping, de
 from pyro_causal.surrogates.target_scale import TargetScale
 
 _KERNEL_ENTRIES_AT_ONCE = 2**14
-_TRIALS_FOR_A_GUESS, _LOG_ODDS_FOR_A_GUESS = 4.0, 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,17 +46,29 @@ class Surrogate:
             )
 
 
+@dataclass(frozen=True)
+class Imagined:
+    """Trials that were not run.
+
+    Attributes:
+        shares: Their noise variances, a real trial's being 1.
+        is_broad: Whether reliable ones cover most of the actions' domains.
+    """
+
+    rows: Rows
+    rewards: np.ndarray
+    shares: np.ndarray
+    is_broad: bool
+
+
 class RewardModel:
     """A Gaussian process from what a stage knows, and its actions, to the reward.
 
     Contexts are encoded rows, (m, features). Points are in the stage's action space,
     (m, k, actions). Predictions, (m, k), are on the standardised scale of `scale`.
 
-    Args:
-        shares: The rewards' relative noise variances.
-        offset: The prior mean, from kernel inputs to rewards.
-
     Attributes:
+        first_real: The number of imagined trials, which come before the real ones.
         penalty: What to take off the mean when choosing, given contexts, points and optimism.
     """
 
@@ -70,22 +81,22 @@ class RewardModel:
         rewards: np.ndarray,
         pooled_spread: float,
         previous: "RewardModel | None" = None,
-        *,
+        imagined: Imagined | None = None,
         contexts: ContextSpace | None = None,
-        shares: np.ndarray | None = None,
-        offset: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
+        shares, self.first_real = np.ones(len(rows)), 0
+        if imagined is not None:
+            shares, self.first_real = np.append(imagined.shares, shares), len(imagined.rows)
+            rows, rewards = [*imagined.rows, *rows], np.append(imagined.rewards, rewards)
         self.actions = ActionSpace({name: domains[name] for name in stage.actions})
         self.contexts = contexts or ContextSpace(stage.inputs, domains, rows)
+        self.scale = TargetScale(rewards, pooled_spread, settings.power_transform)
         self.penalty: Callable[[np.ndarray, np.ndarray, float], np.ndarray] | None = None
-        self.points, self._offset = self.actions.points(rows), offset
+        self.points = self.actions.points(rows)
         inputs = self.inputs_of(rows)
-        unexplained = rewards - offset(inputs) if offset else rewards
-        self.scale = TargetScale(unexplained, pooled_spread, settings.power_transform)
-        self.targets = self.scale.encode(rewards)
         self.regression, tuning, self._oddness = fit(
             inputs,
-            self.targets - self._prior_mean(inputs),
+            self.scale.encode(rewards),
             covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1]),
             None if previous is None else previous._tuning,
             shares,
@@ -94,17 +105,16 @@ class RewardModel:
 
     @property
     def evidence(self) -> float:
-        """The log probability of the rewards, up to a constant."""
-        densities = self.regression.log_densities() - np.log(self.scale.spread)
-        return float(densities.sum() - self._oddness)
+        """The log probability of the real rewards, up to a constant."""
+        densities = self.regression.log_densities()[self.first_real :] - np.log(self.scale.spread)
+        return float(densities.sum() - self._oddness * len(densities) / len(self.points))
 
     def extend(self, row: Mapping[str, Value], reward: float) -> tuple[float, float]:
         """Add a trial without refitting. Returns the mean and deviation that were expected."""
         self.points = np.concatenate([self.points, self.actions.points([row])])
-        self.targets = np.append(self.targets, self.scale.encode(np.array(reward)))
-        prior = self._prior_mean(inputs := self.inputs_of([row]))[0]
-        mean, deviation = self.regression.extend(inputs, self.targets[-1] - prior)
-        return mean + prior, deviation
+        return self.regression.extend(
+            self.inputs_of([row]), float(self.scale.encode(np.array(reward)))
+        )
 
     def average(self, contexts: np.ndarray, points: np.ndarray) -> tuple[float, float]:
         """The mean over a sample of contexts, each with its one point, and the error's variance."""
@@ -124,24 +134,13 @@ class RewardModel:
         return np.concatenate([repeated, actions.reshape(len(repeated), -1)], axis=1)
 
     def mean(self, contexts: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self._in_parts(
-            lambda x: self.regression.mean(x) + self._prior_mean(x), contexts, points
-        )
+        return self._in_parts(self.regression.mean, contexts, points)
 
     def predict(
         self, contexts: np.ndarray, points: np.ndarray, pending: np.ndarray | None = None
     ) -> np.ndarray:
         """The mean and the standard deviation, (m, k, 2)."""
-
-        def belief(inputs: np.ndarray) -> np.ndarray:
-            found = self.regression.predict(inputs, pending)
-            found[:, 0] += self._prior_mean(inputs)
-            return found
-
-        return self._in_parts(belief, contexts, points)
-
-    def _prior_mean(self, inputs: np.ndarray) -> np.ndarray:
-        return self._offset(inputs) / self.scale.spread if self._offset else np.zeros(len(inputs))
+        return self._in_parts(lambda part: self.regression.predict(part, pending), contexts, points)
 
     def _in_parts(
         self, query: Callable[[np.ndarray], np.ndarray], contexts: np.ndarray, points: np.ndarray
@@ -153,30 +152,6 @@ class RewardModel:
         )
         results = np.concatenate([query(inputs[i : i + size]) for i in range(0, len(inputs), size)])
         return results.reshape(*points.shape[:2], *results.shape[1:])
-
-
-@dataclass(frozen=True)
-class Guess:
-    """A prior mean: a multiple of another model's rewards."""
-
-    model: RewardModel
-    weight: float = 1.0
-
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        return self.weight * self.model.scale.decode(self.model.regression.mean(inputs))
-
-
-def guided(
-    model: Callable[..., RewardModel], guess: RewardModel, rows: Rows, rewards: np.ndarray
-) -> RewardModel:
-    """`model` with a multiple of `guess` as its prior mean, unless the trials favour none."""
-    expected = Guess(guess)(guess.inputs_of(rows))
-    expected, found = expected - expected.mean(), rewards - rewards.mean()
-    # The least-squares slope, drawn towards one by a few trials' worth of doubt.
-    pull = _TRIALS_FOR_A_GUESS * float(np.var(found - expected)) or 1.0
-    weight = float(np.clip((expected @ found + pull) / (expected @ expected + pull), 0.0, 2.0))
-    plain, informed = model(), model(offset=Guess(guess, weight))
-    return informed if informed.evidence + _LOG_ODDS_FOR_A_GUESS > plain.evidence else plain
 
 
 def _new_kernel(settings: Surrogate, input_dim: int) -> gp.kernels.Kernel:

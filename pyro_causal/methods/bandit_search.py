@@ -133,7 +133,9 @@ class BanditSearch(Search):
         if acquisition is None:
             return rng.random(space.size)
         with isolated():
-            if (model := learner.model(stage)) is not None:
+            # A prior knows nothing of failures, and may point straight at them.
+            has_failed = any(record.state == "failed" for record in self._history.unfinished())
+            if (model := learner.model(stage, may_guess=not has_failed)) is not None:
                 unfinished = Unfinished(
                     self._acted(scope, stage, "pending"), self._acted(scope, stage, "failed")
                 )

@@ -54,10 +54,10 @@ class Learner:
         self.rewards = np.append(self.rewards, reward)
         self._pooled_spreads.append(pooled_spread)
 
-    def model(self, stage: Stage) -> RewardModel | None:
+    def model(self, stage: Stage, may_guess: bool) -> RewardModel | None:
         """The stage's model, once there are enough trials or observations for one."""
         self._catch_up()
-        return (self._induction.models or self._first_guess).get(stage)
+        return (self._induction.models or (self._first_guess if may_guess else {})).get(stage)
 
     @cached_property
     def _first_guess(self) -> dict[Stage, RewardModel]:

@@ -10,7 +10,8 @@ from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.maximiser import maximise
 
-_LEADERS, _PASSES = 3, 2
+_LEADERS, _PASSES = 3, 3
+_MOST_NEIGHBOURS, _NEW_LEVELS = 40, 6
 _FIRST_LOOK = 512
 
 
@@ -75,6 +76,7 @@ def best_setting(
     for _ in range(_PASSES):
         if len(sets) > 1:
             pool.add(np.arange(len(sets)), np.tile(pool.best_levels(), (len(sets), 1)))
+            pool.try_swaps(rng)
         leaders = pool.leaders()
         if int(pool.owners[leaders[0]]) in searched:
             break
@@ -110,6 +112,18 @@ class _Pool:
         """The best point of each of the best sets. Among equals, the smaller set leads."""
         order = np.lexsort((self._sets[self.owners].sum(1), -self.scores))
         return order[np.sort(np.unique(self.owners[order], return_index=True)[1])[:_LEADERS]]
+
+    def try_swaps(self, rng: np.random.Generator) -> None:
+        """Score the sets that have one action more than the best point, at several of its levels."""
+        best = self.leaders()[0]
+        mask = self._sets[self.owners[best]]
+        added, dropped = (self._sets & ~mask).sum(1), (mask & ~self._sets).sum(1)
+        neighbours = rng.permutation(np.flatnonzero((added == 1) & (dropped <= 1)))[
+            :_MOST_NEIGHBOURS
+        ]
+        if len(neighbours):
+            levels = np.tile(np.linspace(0, 1, _NEW_LEVELS), len(neighbours))[:, None]
+            self.add(neighbours.repeat(_NEW_LEVELS), np.where(mask, self.points[best], levels))
 
     def refine(self, leaders: np.ndarray, rounds: int, rng: np.random.Generator) -> None:
         owners, centres = self.owners[leaders], self.points[leaders]

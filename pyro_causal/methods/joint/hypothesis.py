@@ -113,7 +113,9 @@ class Hypothesis:
                 centre = float(residuals[step].mean())
                 residuals[step] -= centre
                 self._centre = self._centre if lag else centre
-        self.spread = TargetScale(within, 1.0 if self.prior else float(within.std()), False).spread
+        # One reward says nothing about their spread.
+        pooled = 1.0 if self.prior else float(within.std())
+        self.spread = TargetScale(within, pooled, False).spread if len(within) > 1 else 1.0
         return *self._packed(trials.settings, columns), residuals / self.spread
 
     def _rows(

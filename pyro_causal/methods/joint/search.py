@@ -80,8 +80,10 @@ class JointSearch(Search):
             sets = sets[sets.any(1)]
         needed = first_trials(int(sets.sum(1).max()))
         is_informed = setup.background.rows or any(setup.background.earlier)
+        # A prior knows nothing of failures, and may point straight at them.
+        has_failed = any(record.state == "failed" for record in setup.history.unfinished())
         with isolated():
-            if is_informed or len(self._trials) >= needed:
+            if (is_informed and not has_failed) or len(self._trials) >= needed:
                 self._update()
                 chosen = self._next_in_survey(sets) or self._most_promising(sets, rng)
             else:

@@ -27,8 +27,7 @@ from pyro_causal.surrogates.covariance import Covariance
 from pyro_causal.surrogates.kernels import KumaraswamyWarping
 from pyro_causal.surrogates.maximiser import candidate_points
 from pyro_causal.surrogates.numerics import isolated
-from pyro_causal.surrogates.regression import Regression
-from pyro_causal.surrogates.surrogate import Guess, RewardModel
+from pyro_causal.surrogates.surrogate import RewardModel
 
 _ROUNDS, _BEST_TRIALS, _CHECKED_CONTEXTS = 8, 8, 4
 # Pyro's kernels round distances near zero, and large weights magnify that.
@@ -54,7 +53,7 @@ def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
         axes=tuple(Axis(space.domains[name]) for name in stage.actions),
         merit=Merit(_surface(model), _penalties(limits) if limits else (), _risk(risk)),
         starts=np.concatenate(
-            [spread, taken[model.targets.argsort(kind="stable")[-_BEST_TRIALS:]]]
+            [spread, taken[model.regression.y.argsort(kind="stable")[-_BEST_TRIALS:]]]
         ),
         taken=taken,
         radius=min(0.4, 0.7 * len(spread) ** (-1 / space.size)),
@@ -77,15 +76,7 @@ def _coding(column: Any) -> Quantity | Labels:
 
 
 def _surface(model: RewardModel) -> Surface:
-    own = _mean_of(model.regression)
-    if not isinstance(guess := model._offset, Guess):
-        return own
-    scale, share = guess.model.scale, guess.weight / model.scale.spread
-    prior = _affine(_mean_of(guess.model.regression), share * scale.spread, share * scale.centre)
-    return Surface(own.level + prior.level, own.parts + prior.parts)
-
-
-def _mean_of(regression: Regression) -> Surface:
+    regression = model.regression
     covariance = cast(Covariance, regression._covariance)
     kernel: Any = covariance.to_pyro()
     warp = None

@@ -114,7 +114,7 @@ class _Pool:
         return order[np.sort(np.unique(self.owners[order], return_index=True)[1])[:_LEADERS]]
 
     def try_swaps(self, rng: np.random.Generator) -> None:
-        """Score the sets that have one action more than the best point, at several of its levels."""
+        """Score the sets with one action that the best point lacks, at several of its levels."""
         best = self.leaders()[0]
         mask = self._sets[self.owners[best]]
         added, dropped = (self._sets & ~mask).sum(1), (mask & ~self._sets).sum(1)

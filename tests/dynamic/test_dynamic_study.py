@@ -181,7 +181,7 @@ def test_broken_assumptions_are_named(edges, confounded, message):
 
 
 def test_a_missing_slice_and_an_edge_back_in_time():
-    with pytest.raises(pc.CausalError, match="Step 2 has no variable 'Y'.*'Y_2'"):
+    with pytest.raises(pc.CausalError, match=r"Step 2 has no variable 'Y'.*'Y_2'"):
         on_a_graph([], steps=3)
     with pytest.raises(pc.CausalError, match="'Y_1' -> 'X_0' points back in time, from step 1"):
         on_a_graph([("Y_1", "X_0")])
@@ -212,6 +212,6 @@ def test_a_model_that_gives_nan_stops_the_study_and_keeps_its_decisions(samples)
         return x
 
     problem = pc.DynamicProblem(pc.unroll(transition, 3), "Y", ACTIONS, "maximize", 3)
-    with pytest.raises(pc.CausalError, match="At step 2: .* gave nan for 'Z'") as caught:
+    with pytest.raises(pc.CausalError, match=r"At step 2: .* gave nan for 'Z'") as caught:
         pc.optimize_dynamic(problem, 8, samples=samples, seed=0)
     assert caught.value.study.decisions == [{"X": 2}, {"X": 2}]

@@ -29,7 +29,7 @@ def problem_of(graph, **options):
 @pytest.mark.parametrize("method", ["auto", "cbo", "random"])
 def test_a_budget_is_never_overspent(graph, method):
     study = pc.Study(problem_of(graph, costs={"X": lambda x: 1 + 5 * x}), method, 0, budget=40)
-    with pytest.raises(pc.BudgetExhausted, match="of 40 is spent.*cheapest trial costs 1"):
+    with pytest.raises(pc.BudgetExhausted, match=r"of 40 is spent.*cheapest trial costs 1"):
         drive(study, 41, lambda X, C=0: {"Y": X})
     assert study.spent == pytest.approx((1 + 5 * study.to_dataframe()["X"]).sum())
     assert 39 < study.spent <= 40 + 1e-6
@@ -112,7 +112,7 @@ def test_a_policy_meets_its_bound_on_average_and_spends_it_where_it_pays():
 def test_a_study_says_when_nothing_is_feasible(graph):
     study = pc.Study(problem_of(graph, constraints={"Z": (None, -1)}), seed=0)
     drive(study, 15, lambda C=0, X=1.0: {"Y": X, "Z": X})
-    with pytest.raises(pc.Infeasible, match="mean of 'Z' is .* and must be at most -1"):
+    with pytest.raises(pc.Infeasible, match=r"mean of 'Z' is .* and must be at most -1"):
         study.recommend()
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyro_causal.methods.failures import SAME_PLACE
 from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.surrogate import RewardModel
 
@@ -14,6 +13,8 @@ Veto = Callable[[np.ndarray], np.ndarray]
 
 _DISTINCT_PER_ROOT_TRIAL = 1.5
 _MOST_LEVELS = 20
+# The least share of some action's range by which pending trials differ.
+_APART = 0.03
 
 
 def vetoes(
@@ -38,15 +39,15 @@ def vetoes(
 
 def repeats(awaited: np.ndarray, started: np.ndarray) -> list[Veto]:
     """The rules against repeating a pending point, and against repeating any too often."""
-    found = [near(awaited, SAME_PLACE)] if len(awaited) else []
+    found = [_near(awaited, _APART)] if len(awaited) else []
     # A surrogate that is wrongly sure would otherwise suggest one value for ever.
     tried = np.unique(started, axis=0)
     if len(tried) < _DISTINCT_PER_ROOT_TRIAL * math.sqrt(len(started)):
-        found.append(near(tried, 0.0))
+        found.append(_near(tried, 0.0))
     return found
 
 
-def near(points: np.ndarray, distance: float) -> Veto:
+def _near(points: np.ndarray, distance: float) -> Veto:
     return lambda candidates: (np.abs(candidates[:, None] - points) <= distance).all(-1).any(-1)
 
 

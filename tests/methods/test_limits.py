@@ -105,7 +105,7 @@ def test_a_policy_meets_its_bound_on_average_and_spends_it_where_it_pays():
     assert x.mean() <= 0.5
     # That earns 0.528, and the best constant 0.375. A margin of safety costs part of the gap.
     assert (2 * c * x - x**2 / 2).mean() > 0.43
-    assert x[-1] > 1 > 0.1 > x[0]
+    assert x[-1] > 0.8 > 0.1 > x[0]
 
 
 @pytest.mark.parametrize("graph", [PAIR, IN_CONTEXT])

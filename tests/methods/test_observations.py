@@ -158,7 +158,7 @@ def test_suggestions_do_not_depend_on_what_was_looked_at_in_between(method):
 def test_pending_trials_differ(method):
     study = pc.Study(toy.problem, method, 1, toy.scm.sample(50, seed=0))
     levels = sorted(a["Z"] for trial in [study.ask() for _ in range(6)] if (a := trial.act()))
-    assert np.diff(levels).min() > 0.2
+    assert np.diff(levels).min() > 0.03 * 25
 
 
 @pytest.mark.parametrize("method", JOINT)

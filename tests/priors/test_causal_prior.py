@@ -15,7 +15,7 @@ LINEAR = GCCBO(sets="mis", mechanisms="linear")
 
 def prior_at(study, levels):
     study.diagnostics()
-    prior = study._search._target.prior
+    prior = study._search._beliefs.target.prior
     with isolated():
         return prior.at(Settings.of(prior.space, levels))
 

@@ -45,7 +45,7 @@ def test_the_frozen_numbers_choose_what_the_fitted_models_would(best):
     merits = [rule.merit for rule in best._frozen.rules]
     assert any(merit.penalties for merit in merits)
     assert any(merit.risk for merit in merits)
-    assert any(len(merit.reward.parts) == 2 for merit in merits)
+    assert any(model.first_real for model in best._policy._induction.models.values())
     for seen in SEEN[::9].to_dict("records"):
         expected = {}
         for stage in best._policy.stages:

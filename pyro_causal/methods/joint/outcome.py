@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from pyro_causal.estimate import Estimate
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.methods.joint.blueprints import open_minded
 from pyro_causal.methods.joint.hypothesis import Hypothesis, Trials
@@ -96,6 +97,10 @@ class Outcome:
             is_set = settings.masks[:, axis]
             return np.where(is_set, level, mean), np.where(is_set, 0.0, sd)
         return mean, sd
+
+    def estimate(self, setting: Settings) -> Estimate:
+        mean, sd = self.in_own_units(setting)
+        return Estimate(float(mean[0]), float(sd[0]), name=self.name)
 
     def _fit(self, observed: int) -> None:
         records = self._records[: self._absorbed]

@@ -23,7 +23,7 @@ from pyro_causal.methods.method import Method
 from pyro_causal.methods.policy import Policy
 from pyro_causal.methods.prices import Prices
 from pyro_causal.methods.reward_scale import RewardScale
-from pyro_causal.methods.search import CAUTION, Best, Search, Setup, no_trials
+from pyro_causal.methods.search import CAUTION, Best, Miss, Search, Setup, no_trials
 from pyro_causal.methods.variety import Veto
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.streams import Purpose, stream
@@ -107,6 +107,16 @@ class BanditSearch(Search):
             f"method knows only the scopes that it has tried: {listing(tried)}. Give the actions "
             "and the contexts of one of those."
         )
+
+    def appraisals(self) -> list[Best]:
+        return self.candidates()
+
+    def misses(self, scope: Scope) -> list[Miss]:
+        self._update_learners()
+        records, scale = [r for r in self._history.completed if r.scope == scope], self._scale
+        with isolated():
+            found = self._policy(scope).held_out().items()
+        return [Miss(records[i], *scale.miss(*pair)) for i, pair in found]
 
     def _learner_of(self, scope: Scope) -> Learner:
         problem, stages = self._setup.problem, self.stages(scope)

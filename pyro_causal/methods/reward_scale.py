@@ -46,6 +46,10 @@ class RewardScale:
     def outcomes(self, means: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return 2 * ((self._origin or 0.0) + self.sign * self._unit * means), self.unit * errors
 
+    def miss(self, error: float, deviation: float) -> tuple[float, float]:
+        """A difference of rewards and its standard deviation, in the outcome's units."""
+        return float(self.sign * self.unit * error), float(self.unit * deviation)
+
     def outcome(self, reward: Estimate) -> Estimate:
         is_finite = math.isfinite(reward.stderr)
         mean, stderr = self.outcomes(

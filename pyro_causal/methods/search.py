@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError, Infeasible, warn
@@ -14,7 +14,7 @@ from pyro_causal.graph.scope import Scope, Stage, stages_of
 from pyro_causal.methods.scopes import ListsScopes, scopes_of
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import Budget
-from pyro_causal.problem.history import History
+from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 
@@ -55,6 +55,14 @@ class Best:
     means: Mapping[str, Estimate]
 
 
+class Miss(NamedTuple):
+    """How far a trial's target lay from what the others predicted, and how far was expected."""
+
+    record: Record
+    error: float
+    deviation: float
+
+
 class Search(ABC):
     """One study's search.
 
@@ -88,6 +96,14 @@ class Search(ABC):
     @abstractmethod
     def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
         """The target's mean when `actions` are set, after seeing `seen`."""
+
+    @abstractmethod
+    def appraisals(self) -> list[Best]:
+        """A policy for each scope with a complete trial, whether it is feasible or not."""
+
+    @abstractmethod
+    def misses(self, scope: Scope) -> list[Miss]:
+        """One for each trial in the surrogate that appraises `scope`, in the target's units."""
 
     def diagnostics(self) -> dict[str, float]:
         return {}

@@ -79,6 +79,19 @@ class Regression:
         prior = weights @ self._between(points, points) @ weights
         return max(0.0, float(prior - np.square(whitened).sum()))
 
+    def differences(self, points: np.ndarray) -> np.ndarray:
+        """The mean and standard deviation of the function less its first value, (points, 2)."""
+        cross = self._between(points, self.X)
+        cross, prior = cross - cross[0], self._prior(points)
+        variance = prior + prior[0] - 2 * self._between(points[:1], points)[0]
+        variance -= np.square(self._whiten(cross)).sum(0)
+        return np.column_stack([cross @ self._weights, np.sqrt(np.maximum(variance, 1e-18))])
+
+    def held_out(self) -> np.ndarray:
+        """Each target's error when all others predict it, and the deviation expected, (n, 2)."""
+        precisions = np.square(self._whiten(np.eye(len(self.y)))).sum(0)
+        return np.column_stack([self._weights / precisions, precisions**-0.5])
+
     def surprises(self) -> np.ndarray:
         """Each target's squared standard score, given those before it."""
         return np.asarray(self._whiten(self.y[None])[:, 0] ** 2)

@@ -83,6 +83,11 @@ class Hypothesis:
             with suppress(np.linalg.LinAlgError):
                 self.regression = Regression(X, y, covariance, noise, shares)
         present = trials.lags == 0
+        self._first_present = len(X) if is_empty else int((~present).sum())
+        # A low-rank regression keeps no trials, so the one that was tuned stands in for it.
+        self._exact = (
+            self.regression if isinstance(self.regression, Regression) else fitted.regression
+        )
         surprise = fitted.regression.log_densities()[present] - math.log(self.spread)
         fit_score = surprise.sum() - fitted.penalty * present.mean()
         self.score = blueprint.log_odds + (0.0 if is_empty else fit_score)
@@ -100,6 +105,10 @@ class Hypothesis:
         mean, sd = self.spread * self.regression.predict(X, awaited).T
         prior_sd = np.linalg.norm(columns["jacobian"], axis=1) if self.prior else 0 * sd
         return np.column_stack([mean + self._mean(columns), sd, prior_sd])
+
+    def held_out(self) -> np.ndarray:
+        """As `Regression.held_out`, in rewards, for the present step's trials from the first on."""
+        return np.asarray(self.spread * self._exact.held_out()[self._first_present :])
 
     def _standardised(self, trials: Trials) -> tuple[np.ndarray, Columns, np.ndarray]:
         """Sets the centre and the spread. Each earlier step is centred apart."""

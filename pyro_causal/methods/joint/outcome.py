@@ -15,6 +15,7 @@ from pyro_causal.methods.joint.inputs import Inputs
 from pyro_causal.methods.joint.method import JointMethod
 from pyro_causal.methods.joint.prior import CausalPrior
 from pyro_causal.methods.reward_scale import RewardScale
+from pyro_causal.methods.search import Miss
 from pyro_causal.priors.knowledge import Knowledge
 from pyro_causal.priors.tabulated import tabulate
 from pyro_causal.problem.background import Background
@@ -101,6 +102,10 @@ class Outcome:
     def estimate(self, setting: Settings) -> Estimate:
         mean, sd = self.in_own_units(setting)
         return Estimate(float(mean[0]), float(sd[0]), name=self.name)
+
+    def misses(self) -> list[Miss]:
+        pairs = zip(self._records[len(self._lags) :], self.belief.held_out(), strict=False)
+        return [Miss(record, *self.scale.miss(*pair)) for record, pair in pairs]
 
     def _fit(self, observed: int) -> None:
         records = self._records[: self._absorbed]

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from pyro_causal.checks import is_finite_number
 from pyro_causal.errors import CausalError
+from pyro_causal.notebook import html_table
+from pyro_causal.wording import mean_words
 
 if TYPE_CHECKING:
     import numpy as np
@@ -60,6 +62,15 @@ class Estimate:
 
     def __str__(self) -> str:
         return f"{self.mean:.5g} ± {self.stderr:.2g}"
+
+    def _repr_html_(self) -> str:
+        checks = [("Effective sample size", self.ess, ",.0f"), ("R-hat", self.r_hat, ".3f")]
+        rows = [(name, format(value, form)) for name, value, form in checks if value is not None]
+        return html_table(f"{self.name}: {in_words(self)}", rows)
+
+
+def in_words(estimate: Estimate) -> str:
+    return mean_words(estimate.mean, estimate.stderr, estimate.interval(0.95))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,13 @@ from typing import Any
 
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.exits import NoOutcomeYet
-from pyro_causal.cli.policy_table import policy_json, policy_lines
+from pyro_causal.cli.policy_table import policy_lines
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of, values_for
-from pyro_causal.cli.wording import counted, estimate_json, estimate_words
+from pyro_causal.cli.wording import estimate_json, estimate_words
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.study.examples import examples_of
+from pyro_causal.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +27,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         raise NoOutcomeYet("No trial is complete yet. Tell or import at least one outcome first.")
     best = study.recommend()
     seen = {name: value for name, value in given.items() if name in contexts_of(best.scope)}
-    policy = [{"seen": seen, "set": best.act(given)}] if given else policy_json(present, best)
+    policy = [{"seen": seen, "set": best.act(given)}] if given else examples_of(present, best)
     if options.save:
         best.save(options.save)
     return {

@@ -6,8 +6,8 @@ from typing import Any
 
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.stored import add_trial_arguments, open_study, steps_of, values_for
-from pyro_causal.cli.wording import level_words
 from pyro_causal.errors import CausalError
+from pyro_causal.wording import level_words
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,9 +4,10 @@ import argparse
 from typing import Any
 
 from pyro_causal.cli.assignments import add_values_argument, read_assignments
-from pyro_causal.cli.wording import estimate_json, estimate_words, levels_words
+from pyro_causal.cli.wording import estimate_json, estimate_words
 from pyro_causal.errors import CausalError
 from pyro_causal.problem.dynamic import DynamicProblem, timed
+from pyro_causal.wording import levels_words
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

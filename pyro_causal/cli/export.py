@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
-from pyro_causal.cli.wording import counted
 from pyro_causal.errors import Conflict
 from pyro_causal.tables import write_table
+from pyro_causal.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

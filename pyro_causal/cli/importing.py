@@ -5,8 +5,8 @@ from typing import Any
 
 from pyro_causal.checks import listing
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
-from pyro_causal.cli.wording import counted
 from pyro_causal.errors import warn
+from pyro_causal.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

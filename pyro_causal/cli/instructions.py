@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pyro_causal.cli.stored import command_line
-from pyro_causal.cli.wording import and_list, levels_words
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.wording import and_list, levels_words
 
 if TYPE_CHECKING:
     from pyro_causal.study.study import Study

@@ -4,10 +4,10 @@ import argparse
 from typing import Any
 
 from pyro_causal.cli.stored import add_study_argument, command_line, steps_of
-from pyro_causal.cli.wording import counted
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

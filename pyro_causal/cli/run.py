@@ -6,10 +6,11 @@ from typing import Any
 
 from pyro_causal.checks import as_count
 from pyro_causal.cli.loading import add_problem_argument, load_problem
-from pyro_causal.cli.policy_table import policy_json, policy_lines
+from pyro_causal.cli.policy_table import policy_lines
 from pyro_causal.cli.wording import estimate_json, estimate_words
 from pyro_causal.graph.scope import Scope
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.study.examples import examples_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +39,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "seed": study.seed,
         "scope": scope_data(best.scope),
         "value": estimate_json(best.value),
-        "policy": policy_json(study, best),
+        "policy": examples_of(study, best),
     }
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from pyro_causal.cli.correct import correction_words, corrections_json
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
-from pyro_causal.cli.wording import levels_words
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.storage.methods import describe_method
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.wording import levels_words
 
 add_arguments = add_study_argument
 

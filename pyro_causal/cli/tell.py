@@ -5,7 +5,7 @@ from typing import Any
 
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.stored import add_trial_arguments, open_study, values_for
-from pyro_causal.cli.wording import levels_words
+from pyro_causal.wording import levels_words
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,5 +1,6 @@
 """A sequence of studies, each closed by a decision that the later ones build on."""
 
+import math
 import secrets
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -9,8 +10,9 @@ from pyro_causal.checks import as_mapping, as_seed, listing, require_known
 from pyro_causal.dynamic.assumptions import warn_of_broken_assumptions
 from pyro_causal.dynamic.trajectories import Columns, read_trajectories
 from pyro_causal.errors import CausalError, Conflict
-from pyro_causal.estimate import Estimate
+from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.graph.scope import Scope
+from pyro_causal.notebook import html_table
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.dynamic import DynamicProblem, problem_at, slice_of, split, timed
 from pyro_causal.problem.history import Record
@@ -27,6 +29,7 @@ from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import AnyMethod, Storage, Study
 from pyro_causal.study.trial import Trial
 from pyro_causal.tables import TableSource
+from pyro_causal.wording import levels_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,6 +123,15 @@ class DynamicStudy:
 
     def __repr__(self) -> str:
         return f"DynamicStudy({self._problem}, {len(self._commitments)} committed)"
+
+    def _repr_html_(self) -> str:
+        problem, rows = self._problem, []
+        for number, made in enumerate(self._commitments):
+            value = "unknown" if math.isnan(made.value.mean) else in_words(made.value)
+            rows.append((number, levels_words(_bare(made.actions), 4), value, made.told))
+        progress = f"{len(rows)} of {problem.steps} steps committed"
+        title = f"Dynamic study to {problem.direction} {problem.target}: {progress}"
+        return html_table(title, rows, ("Step", "Set", f"Mean of {problem.target}", "Trials"))
 
     def ask(self) -> Trial:
         """Start a trial of the present step. Its variables have their full names, such as `X_2`."""

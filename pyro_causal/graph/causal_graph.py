@@ -104,6 +104,12 @@ class CausalGraph:
         confounded = f", confounded={list(self.confounded)}" if self.confounded else ""
         return f"CausalGraph({list(self.edges)}{confounded}{f', nodes={lone}' if lone else ''})"
 
+    def _repr_svg_(self) -> str | None:
+        # Imported here, since the picture orders names as scopes do, and they need this module.
+        from pyro_causal.graph.picture.svg import svg_of
+
+        return svg_of(self._diagram)
+
     def _identity(self) -> tuple[object, ...]:
         return frozenset(self.nodes), self.edges, self.confounded
 

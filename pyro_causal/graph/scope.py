@@ -1,13 +1,16 @@
 """Mixed policy scopes: what to set, and what to look at first."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from pyro_causal.checks import as_names
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import find_cycle
 from pyro_causal.graph.diagram import Adjacency, Diagram, Names, step
+from pyro_causal.notebook import html_table
+from pyro_causal.wording import and_list
 
 
 class Scope(Mapping[str, Names]):
@@ -52,11 +55,12 @@ class Scope(Mapping[str, Names]):
         return Scope, (self._contexts,)
 
     def __repr__(self) -> str:
-        parts = [
-            ", ".join(actions) + (f" | {', '.join(in_order(contexts))}" if contexts else "")
-            for contexts, actions in _grouped(self).items()
-        ]
-        return " ".join(f"<{part}>" for part in parts) or "<observe only>"
+        return briefly(self, sys.maxsize)
+
+    def _repr_html_(self) -> str:
+        groups = _grouped(self).items()
+        rows = [(and_list(actions), and_list(in_order(seen), 12)) for seen, actions in groups]
+        return html_table("Scope" if self else "Scope: observe only", rows, ("Set", "After seeing"))
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,20 @@ def stages_of(scope: Adjacency, diagram: Diagram) -> tuple[Stage, ...]:
         )
         for seen in ordered
     )
+
+
+def briefly(scope: Scope, most: int) -> str:
+    """The text of `scope`, with at most about `most` names in each list."""
+
+    def listed(names: Sequence[str]) -> str:
+        shown = names if len(names) <= most + 1 else [*names[:most], f"+{len(names) - most} more"]
+        return ", ".join(shown)
+
+    parts = [
+        listed(actions) + (f" | {listed(in_order(contexts))}" if contexts else "")
+        for contexts, actions in _grouped(scope).items()
+    ]
+    return " ".join(f"<{part}>" for part in parts) or "<observe only>"
 
 
 def contexts_of(scope: Adjacency) -> Names:

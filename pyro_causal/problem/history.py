@@ -1,5 +1,6 @@
 """What is kept of a study's trials."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -8,6 +9,7 @@ from pyro_causal.graph.scope import Scope, Stage
 from pyro_causal.problem.values import Value
 
 State = Literal["pending", "complete", "failed"]
+STATES: tuple[State, ...] = ("complete", "pending", "failed")
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,11 @@ class History:
         order = dict.fromkeys([*(told.number for told in self.completed), record.number])
         self.completed = [self.records[n] for n in order if self.records[n].state == "complete"]
         self._unfinished = {r.number: r for r in self.records if r.state != "complete"}
+
+    def tallies(self) -> dict[Scope, Counter[State]]:
+        """Each scope's number of trials in each state, the most tried scope first."""
+        ranked = sorted(self._by_scope.items(), key=lambda item: -len(item[1]))
+        return {scope: Counter(self.records[n].state for n in found) for scope, found in ranked}
 
     def numbers_in(self, scope: Scope) -> Sequence[int]:
         return self._by_scope.get(scope, ())

@@ -8,13 +8,15 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
 from pyro_causal.errors import CausalError
-from pyro_causal.estimate import Estimate
-from pyro_causal.graph.scope import Scope, Stage
+from pyro_causal.estimate import Estimate, in_words
+from pyro_causal.graph.scope import Scope, Stage, briefly, contexts_of
+from pyro_causal.notebook import html_table
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Rows
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.policy_file import Saved, read_policy, write_policy
 from pyro_causal.study.acting import act, act_on_frame
+from pyro_causal.wording import level_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +69,13 @@ class Recommendation:
         """A policy that was saved. It needs neither its study nor torch, and holds no code."""
         saved = read_policy(path)
         return cls(saved.policy.scope, saved.value, saved.policy, saved.kinds, saved.constraints)
+
+    def _repr_html_(self) -> str:
+        levels = {} if contexts_of(self.scope) else self.act()
+        means = {self.value.name: self.value, **self.constraints}
+        rows = [(f"Set {name} to", level_words(level, 4)) for name, level in levels.items()]
+        rows += [(f"Mean of {name}", in_words(mean)) for name, mean in means.items()]
+        return html_table(f"Recommendation: {briefly(self.scope, 8)}", rows)
 
     def _choose(self, stage: Stage, rows: Rows) -> list[dict[str, Value]]:
         # Acting by the very numbers that would be saved is what makes a saved policy act alike.

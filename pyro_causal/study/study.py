@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from pyro_causal.checks import as_count, as_mapping, as_seed, require_known
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Estimate
-from pyro_causal.graph.scope import Scope, Stage, contexts_of
+from pyro_causal.graph.scope import Scope, Stage, briefly, contexts_of
+from pyro_causal.notebook import html_table
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import as_budget
-from pyro_causal.problem.history import History, Record
+from pyro_causal.problem.history import STATES, History, Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value, plain
 from pyro_causal.storage.definition import Definition
@@ -30,6 +31,7 @@ from pyro_causal.study.observations import read_observations
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.trial import Trial
 from pyro_causal.tables import TableSource
+from pyro_causal.wording import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,6 +148,13 @@ class Study:
     def __repr__(self) -> str:
         done, asked = len(self._history.completed), len(self._history.records)
         return f"Study({self.problem}, {done} of {asked} trials complete)"
+
+    def _repr_html_(self) -> str:
+        tallies, problem = self._history.tallies().items(), self.problem
+        rows = [(briefly(scope, 8), *(tally[s] for s in STATES)) for scope, tally in tallies]
+        trials = counted(len(self._history.records), "trial")
+        title = f"Study to {problem.direction} {problem.target}: {trials}"
+        return html_table(title, rows, ("Scope", *map(str.capitalize, STATES)))
 
     def ask(self) -> Trial:
         """Start a trial and pick its scope. Several may be pending at once.

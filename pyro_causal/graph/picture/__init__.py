@@ -1,0 +1,1 @@
+"""Laying out a graph for the eye, without matplotlib or any system package."""

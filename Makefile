@@ -28,7 +28,8 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.effects
 	$(BIN)/python -m benchmarks.estimation
-	$(BIN)/python -m benchmarks.regret
+	$(BIN)/pyro-causal bench hidden_gain cosine psa psa_personalised many_variables \
+		--methods auto coca cobo --seeds 20 --trials 300 --checkpoints 100 200
 	$(BIN)/python -m benchmarks.storage
 
 $(VENV)/.installed: setup.cfg constraints.txt

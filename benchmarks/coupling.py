@@ -10,8 +10,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import pyro_causal as pc
-from benchmarks import constant_means
 from benchmarks.within_cost import FIRST_UNSEEN_SEED
+from pyro_causal.bench import constant_means
 from pyro_causal.methods import CBO, GCCBO
 from pyro_causal.models import ecoli_b1583, ecoli_yaem, linear_chain
 

@@ -12,8 +12,8 @@ import torch
 from joblib import Parallel, delayed
 
 import pyro_causal as pc
-from benchmarks import true_means
 from benchmarks.within_cost import FIRST_UNSEEN_SEED, observations_of
+from pyro_causal.bench import true_means
 
 _OBSERVATIONS = 300
 

@@ -1,15 +1,29 @@
-"""Families of random problems whose optimum is known numerically, for judging defaults.
+"""How variants of CoCa-BO do on five families of random problems, and if their intervals hold.
 
+Unlike the random SCMs of `pyro-causal bench`, each family isolates one difficulty, and has kinks.
 Each is played through ask and tell. `play` returns a trial's outcome and the true mean of its
 actions, given its contexts.
 """
 
+import argparse
 import itertools
+import warnings
 
 import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
 
 import pyro_causal as pc
+from pyro_causal.methods import CoCa, Ensemble, Hindsight, MovingAverage, Surrogate
 
+METHODS = {name: name for name in ("auto", "coca", "cobo", "bo", "random")} | {
+    "moving-average": CoCa(bandit=MovingAverage()),
+    "warping": CoCa(bandit=Hindsight(), surrogate=Surrogate(warp_inputs=True)),
+    "power": CoCa(bandit=Hindsight(), surrogate=Surrogate(power_transform=True)),
+    "ensemble": CoCa(bandit=Hindsight(), acquisition=Ensemble()),
+}
+# Defaults were chosen on seeds 0 to 99.
+FIRST_UNSEEN_SEED = 1000
 GRID = np.linspace(-1, 1, 41)
 # Midpoints, for means over a uniform variable on [-1, 1].
 UNIFORM = np.linspace(-1, 1, 41)[:-1] + 0.025
@@ -158,8 +172,9 @@ FAMILIES = [Rivals, Subsets, Stages, Mixed, Peaks]
 
 def run(family, seed, method, trials):
     """The mean regret of the trials, the recommendation's regret, and whether its interval held."""
+    warnings.simplefilter("ignore", pc.CausalWarning)
     system, rng = family(seed), np.random.default_rng([seed, 1])
-    study, means = pc.Study(system.problem, method, seed), []
+    study, means = pc.Study(system.problem, METHODS[method], seed), []
     for _ in range(trials):
         trial = study.ask()
         reward, mean = system.play(trial, rng)
@@ -170,4 +185,33 @@ def run(family, seed, method, trials):
     final = np.array([system.play(best, rng)[1] for _ in range(draws)])
     error = np.hypot(best.value.stderr, final.std() / np.sqrt(draws))
     covered = abs(best.value.mean - final.mean()) <= 1.96 * error
-    return system.optimum - np.mean(means), system.optimum - final.mean(), covered
+    return {
+        "problem": family.__name__,
+        "method": method,
+        "regret": system.optimum - np.mean(means),
+        "final regret": system.optimum - final.mean(),
+        "interval held": covered,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["auto", "coca", "cobo"])
+    parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    rows = Parallel(options.jobs)(
+        delayed(run)(family, FIRST_UNSEEN_SEED + seed, method, options.trials)
+        for family in FAMILIES
+        for method in options.methods
+        for seed in range(options.seeds)
+    )
+    groups = pd.DataFrame(rows).groupby(["problem", "method"], sort=False)
+    table = groups.mean()
+    table.insert(1, "stderr", groups["regret"].sem())
+    print(table.astype(float).to_string(float_format="{:.4f}".format))
+
+
+if __name__ == "__main__":
+    main()

@@ -13,6 +13,7 @@ from pyro_causal import __version__
 from pyro_causal.cli import (
     act,
     ask,
+    bench,
     best,
     budget,
     commit,
@@ -48,6 +49,7 @@ _COMMANDS = {
     "effect": effect,
     "run": run,
     "scopes": scopes,
+    "bench": bench,
 }
 
 
@@ -71,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # The reader, such as `head`, has had enough; Python must not try to flush at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0
+    return bench.exit_code(result) if options.command is bench else 0
 
 
 def _as_json(result: object) -> str:

@@ -14,7 +14,7 @@ class NoOutcomeYet(CausalError):
     """A study has nothing to recommend from."""
 
 
-BAD_INPUT, INTERRUPTED = 2, 130
+RUNS_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _CODES = {
     StorageError: 3,
     Conflict: 4,
@@ -24,8 +24,9 @@ _CODES = {
     NoOutcomeYet: 6,
 }
 HELP = (
-    "Exit codes: 0 done; 2 bad input; 3 the storage failed; 4 it clashes with what the study "
-    "holds; 5 the budget is exhausted; 6 there is no answer from these data."
+    "Exit codes: 0 done; 1 some of bench's runs failed; 2 bad input; 3 the storage failed; 4 it "
+    "clashes with what the study holds; 5 the budget is exhausted; 6 there is no answer from these "
+    "data."
 )
 
 

@@ -1,71 +1,21 @@
 """Finding the problem that a command line names."""
 
 import argparse
-import importlib
-import pkgutil
-import runpy
-import sys
-import traceback
-from pathlib import Path
 
-from pyro_causal.checks import listing, require_known
-from pyro_causal.errors import CausalError
+from pyro_causal.files.modules import built_in_models, definitions_of
 from pyro_causal.problem.problem import Problem
 
 
 def add_problem_argument(parser: argparse.ArgumentParser) -> None:
+    models = ", ".join(built_in_models())
     parser.add_argument(
         "problem",
         metavar="NAME|FILE.py",
-        help=f"a built-in model ({', '.join(_built_in())}), or a Python file that makes a Problem",
+        help=f"a built-in model ({models}), or a Python file that makes a Problem",
     )
 
 
 def load_problem(source: str) -> Problem:
     """A built-in model's problem, or the one that a Python file defines. The file is run."""
-    path = Path(source)
-    if path.suffix.lower() == ".py":
-        return _problem_in(path)
-    if source not in _built_in() and path.name != source:
-        raise CausalError(f"{source} is not a Python file; give a path that ends in .py.")
-    require_known(source, _built_in(), "model")
-    problem: Problem = importlib.import_module(f"pyro_causal.models.{source}").problem
+    problem: Problem = definitions_of(source)["problem"]
     return problem
-
-
-def _built_in() -> list[str]:
-    package = importlib.import_module("pyro_causal.models")
-    modules = pkgutil.iter_modules(package.__path__)
-    return sorted(name for _, name, is_package in modules if not is_package and name[0] != "_")
-
-
-def _problem_in(path: Path) -> Problem:
-    if not path.is_file():
-        raise CausalError(f"There is no file {path}; check the path.")
-    # As for `python FILE.py`, so that the file can import its neighbours.
-    sys.path.insert(0, str(path.resolve().parent))
-    try:
-        defined = runpy.run_path(str(path), run_name="__pyro_causal_problem__")
-    except (Exception, SystemExit) as error:
-        raise CausalError(_failure(path, error)) from error
-    problems = {name: value for name, value in defined.items() if isinstance(value, Problem)}
-    if "problem" in problems:
-        return problems["problem"]
-    if len(problems) != 1:
-        raise CausalError(
-            f"{path} must define `problem = pc.Problem(...)` at its top level. The problems that "
-            f"it defines are: {listing(problems)}."
-        )
-    return problems.popitem()[1]
-
-
-def _failure(path: Path, error: BaseException) -> str:
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
-    where = f"{path}, line {frames[-1].lineno}" if frames else str(path)
-    if isinstance(error, CausalError):
-        return f"{where}: {error}"
-    is_unreadable = isinstance(error, SyntaxError) and any(
-        sign in str(error) for sign in ("null bytes", "unicode error", "UTF-8", "encoding")
-    )
-    remedy = " Save the file as UTF-8." if is_unreadable else ""
-    return f"{where}: {type(error).__name__}: {error}.{remedy}"

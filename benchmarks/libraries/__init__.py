@@ -1,0 +1,1 @@
+"""Other optimisation libraries, behind the interface that a benchmark run needs."""

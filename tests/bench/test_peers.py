@@ -1,0 +1,39 @@
+import json
+
+import pytest
+
+from benchmarks import peers, ranks
+
+
+def test_ranks_leave_out_who_was_told_and_list_what_auto_loses():
+    regrets = {
+        "random:1": {"auto": 0.1, "cobo": 0.2, "told": 0.0},
+        "random:2": {"auto": 0.1, "cobo": 0.3, "told": 0.0},
+        "random:3": {"auto": 0.5, "cobo": 0.4, "told": 0.0},
+        "random:4": {"auto": 0.5},
+        "cosine": {"auto": 0.9, "cobo": 0.1},
+    }
+    table = [
+        {"problem": p, "method": m, "trials": 9, "measure": "mean_regret", "mean": regret}
+        for p, by_method in regrets.items()
+        for m, regret in by_method.items()
+    ]
+    (ranking,) = ranks.rankings(table, ["told"])
+    found = {row["method"]: row["mean_rank"] for row in ranking["ranks"]}
+    assert found == pytest.approx({"auto": 4 / 3, "cobo": 5 / 3})
+    assert [(r["problem"], r["winner"]) for r in ranking["auto_loses"]] == [("random:3", "cobo")]
+    assert "over 3 random SCMs" in ranks.describe(ranking)
+    assert ranks.rankings([], []) == []
+
+
+def test_peers_share_the_table_and_play_their_own_scopes(capsys):
+    pytest.importorskip("botorch")
+    pytest.importorskip("optuna")
+    assert peers.main(["random:7", "--trials", "5", "--seeds", "1", "--jobs", "1", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    played = {row["method"]: row["scope"] for row in result["table"] if row["measure"] == "played"}
+    assert played["botorch-told"] == "<X1 | C1> <X2 | C1, M>"
+    assert played["botorch-all"] == "<X1, X2 | C1>"
+    assert played["optuna"] == played["optuna-gp"] == "<X1, X2>"
+    assert all(row["mean"] > -1e-9 for row in result["table"] if "regret" in row["measure"])
+    assert [len(ranking["ranks"]) for ranking in result["rankings"]] == [4, 4]

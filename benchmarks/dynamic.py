@@ -32,7 +32,7 @@ PROBLEMS = [
 ]
 METHODS = {name: name for name in ("dcbo", "cbo", "abo", "bo")} | {"no-memory": DCBO(memory=0)}
 PROTOCOLS = {
-    "means": {"samples": 100_000},
+    "means": {"samples": 30_000},
     "noise-free": {"noise": False},
     "single": {"samples": 1},
 }

@@ -14,6 +14,7 @@ from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.graph.scope import Scope
 from pyro_causal.notebook import html_table
 from pyro_causal.problem.background import Background
+from pyro_causal.problem.domains import holds
 from pyro_causal.problem.dynamic import DynamicProblem, problem_at, slice_of, split, timed
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.streams import Purpose, stream
@@ -148,9 +149,14 @@ class DynamicStudy:
         return self._present().trial(number)
 
     def tell(self, trial: Trial | int, outcome: Mapping[str, Any], *, samples: int = 1) -> None:
-        """As `Study.tell`. The present step's variables may also go by their bare names."""
+        """As `Study.tell`. The present step's variables may also go by their bare names.
+
+        Variables of other steps are left out, unless they directly cause one of this step's.
+        """
         study = self._present()
-        study.tell(trial, self._in_full(outcome, "outcome"), samples=samples)
+        elsewhere = {*self._problem.graph.nodes} - {*study.problem.graph.nodes}
+        values = {n: v for n, v in self._in_full(outcome, "outcome").items() if n not in elsewhere}
+        study.tell(trial, values, samples=samples)
 
     def fail(self, trial: Trial | int) -> None:
         self._present().fail(trial)
@@ -281,12 +287,18 @@ class DynamicStudy:
         return found
 
     def _checked(self, study: Study, actions: object) -> dict[str, Value]:
-        levels = self._in_full(actions, "actions")
-        for name in levels:
-            require_known(name, study.problem.actions, f"action of step {self.step}")
-        return {
-            n: study._ledger.reader.input(n, plain(n, level), levels) for n, level in levels.items()
-        }
+        levels = {n: plain(n, level) for n, level in self._in_full(actions, "actions").items()}
+        domains, most = study.problem.actions, self._problem.max_actions
+        for name, level in levels.items():
+            require_known(name, domains, f"action of step {self.step}")
+            if not holds(domains[name], level):
+                raise CausalError(
+                    f"Step {self.step} cannot commit to {name!r} = {level!r}, which is not in "
+                    f"{domains[name]}. A commit is final, so check the value."
+                )
+        if most is not None and len(levels) > most:
+            raise CausalError(f"max_actions is {most}, so leave out some of {listing(levels)}.")
+        return {n: study._ledger.reader.input(n, level, levels) for n, level in levels.items()}
 
 
 def _bare(actions: Mapping[str, Value]) -> dict[str, Any]:

@@ -84,7 +84,13 @@ def _by_step(source: Mapping[str, Any], nodes: Sequence[str]) -> dict[str, Any]:
                 f"The observations of {name!r} must be a list of trajectories, each with a value "
                 f"for each step; or give columns named {timed(name, 0)!r} and so on."
             )
-        for step in range(max(map(len, rows), default=0)):
+        length = max(map(len, rows), default=0)
+        if length and timed(name, length - 1) not in nodes:
+            raise CausalError(
+                f"The trajectories of {name!r} reach step {length - 1}, which the system lacks. "
+                "Give a row for each trajectory, not for each step, and cut off later steps."
+            )
+        for step in range(length):
             columns[timed(name, step)] = [row[step] if step < len(row) else None for row in rows]
     counts = {n: len(c) for n, c in columns.items() if n in nodes and isinstance(c, Sized)}
     # Short columns are padded, so that they are reported like any other gap.

@@ -23,7 +23,7 @@ from pyro_causal.methods.method import Method
 from pyro_causal.methods.policy import Policy
 from pyro_causal.methods.prices import Prices
 from pyro_causal.methods.reward_scale import RewardScale
-from pyro_causal.methods.search import CAUTION, Best, Miss, Search, Setup, no_trials
+from pyro_causal.methods.search import CAUTION, Best, Miss, Search, Setup
 from pyro_causal.methods.variety import Veto
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.streams import Purpose, stream
@@ -45,7 +45,8 @@ class BanditSearch(Search):
         self._scale = RewardScale(problem.direction)
         self._imagination = Imagination(setup, self._scale.sign) if is_informed else None
         if self._imagination:
-            self._scale.start_from(self._imagination.knowledge.codings[self._target])
+            coding = self._imagination.knowledge.codings[self._target]
+            self._scale.start_from(coding.centre, coding.spread)
         self._learners = {scope: self._learner_of(scope) for scope in self.scopes}
         self._rewards: list[float] = []
         self._policies: tuple[object, dict[Scope, Policy]] = None, {}
@@ -81,15 +82,18 @@ class BanditSearch(Search):
         def too_dear(points: np.ndarray) -> np.ndarray:
             return np.asarray(prices.at(points).sum(-1) > allowance)
 
-        point = space.snap(self._choose_point(number, stage, space, known, [too_dear]))
-        return space.values(prices.cheapest if too_dear(point) else point)
+        levels = space.values(self._choose_point(number, stage, space, known, [too_dear]))
+        return budget.within(levels, held=budget.least(stage.actions))
 
     def candidates(self) -> list[Best]:
         self._update_learners()
         with isolated():
             policies = [self._policy(scope) for scope in self.scopes if self._learners[scope].rows]
         if not policies:
-            raise no_trials()
+            raise CausalError(
+                f"No complete trial is in a scope that is searched: {listing(self.scopes)}. "
+                "Run one, or give earlier trials the contexts that those scopes read."
+            )
         policies.sort(key=lambda policy: CAUTION * policy.reward.stderr - policy.reward.mean)
         return [
             Best(policy, self._in_own_units(policy.reward), policy.means) for policy in policies

@@ -22,6 +22,7 @@ from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.acquisition import DEFAULT_WIDTH
 from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.surrogate import Imagined, RewardModel, Surrogate
+from pyro_causal.surrogates.target_scale import least_noise
 
 _CREDIT_ROUNDS = 2
 _LOG_ODDS_FOR_THE_IMAGINED = 1.0
@@ -73,7 +74,13 @@ class Induction:
             if task.bounds and rows:
                 columns = zip(task.bounds, outcomes.T[1:], strict=True)
                 gauges = {
-                    n: model_of(v, float(v.std()), contexts=model.contexts) for n, v in columns
+                    name: model_of(
+                        values,
+                        float(values.std()) or task.bounds[name].distance(values[0]),
+                        contexts=model.contexts,
+                        least_noise=least_noise([row[name] for row in rows]),
+                    )
+                    for name, values in columns
                 }
                 movable = task.movable[stage]
                 self.limits[stage] = Limits(model, gauges, task.bounds, movable, rows, self.margin)

@@ -14,6 +14,7 @@ from pyro_causal.methods.search import CAUTION, first_trials
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.surrogate import RewardModel
+from pyro_causal.surrogates.target_scale import least_noise
 
 _GROWTH_BETWEEN_FITS = 1.3
 # In standard deviations. Without it an early action is dropped before its sequel is learned.
@@ -71,7 +72,8 @@ class Learner:
         found = {}
         for name in self.task.bounds:
             values = np.array([row[name] for row in self.rows], dtype=float)
-            stderr = values.std() / math.sqrt(len(values) - 1) if len(values) > 1 else math.inf
+            variance = max(values.var(), least_noise(values.tolist()))
+            stderr = math.sqrt(variance / (len(values) - 1)) if len(values) > 1 else math.inf
             found[name] = Estimate(float(values.mean()), float(stderr), name=name)
         return found
 

@@ -12,7 +12,7 @@ from pyro_causal.methods.choice import exploit
 from pyro_causal.methods.failures import FailureRisk
 from pyro_causal.methods.induction import Induction
 from pyro_causal.methods.learner import Learner
-from pyro_causal.methods.search import CAUTION
+from pyro_causal.methods.search import CAUTION, first_trials
 from pyro_causal.methods.thinning import thinned
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.context_space import Rows
@@ -42,6 +42,8 @@ class Policy:
         else:
             self.reward = _sample_mean(learner.rewards, pooled_spread)
             self.means = learner.sample_means()
+        if len(learner.rows) < first_trials(len(self.scope)):
+            self.means = {name: replace(mean, stderr=math.inf) for name, mean in self.means.items()}
 
     def predict(self, row: Mapping[str, Value]) -> Estimate:
         """The reward of a trial with these contexts and actions."""

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from pyro_causal.estimate import Estimate
-from pyro_causal.priors.coding import Coding
 
 _BITS_KEPT = 28
 _LARGEST = 1e100
@@ -28,9 +27,9 @@ class RewardScale:
         """The outcome's change for a reward of 1; zero while all outcomes have been equal."""
         return 2 * self._unit
 
-    def start_from(self, coding: Coding) -> None:
-        """Make rewards the observations' standard scores, apart from their sign."""
-        self._origin, self._unit = coding.centre / 2, coding.spread / 2
+    def start_from(self, centre: float, spread: float) -> None:
+        """Fix the outcome that maps to 0, and the change in it that is a reward of ±1."""
+        self._origin, self._unit = centre / 2, spread / 2
 
     def reward(self, outcome: float) -> float:
         # Halved, so that the difference of any two floats is finite.

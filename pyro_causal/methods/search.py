@@ -110,7 +110,7 @@ class Search(ABC):
 
     def best(self) -> Best:
         if not self._setup.history.completed:
-            raise no_trials()
+            raise CausalError("No trial is complete yet; tell at least one outcome first.")
         candidates = self.candidates()
         for best in candidates:
             if not self._broken(best, CAUTION):
@@ -146,7 +146,3 @@ class Search(ABC):
 def first_trials(actions: int) -> int:
     """The number of evenly spread trials that come before a surrogate without a prior."""
     return min(_MOST_FIRST_TRIALS, 2 + actions)
-
-
-def no_trials() -> CausalError:
-    return CausalError("No trial is complete yet; tell at least one outcome first.")

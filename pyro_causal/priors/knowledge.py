@@ -35,7 +35,9 @@ class Knowledge:
         codings: Mapping[str, Coding] | None = None,
     ) -> None:
         columns, domains = background.observations, problem.actions
-        self.codings = codings or {n: Coding(c, domains.get(n)) for n, c in columns.items()}
+        self.codings = codings or {
+            n: Coding(c, domains.get(n), n not in problem.constraints) for n, c in columns.items()
+        }
         self._unordered = {n for n, domain in domains.items() if isinstance(domain, Categorical)}
         self.table = {n: self.codings[n].encode(column) for n, column in columns.items()}
         self._rows, self._shape = background.rows, shape
@@ -79,8 +81,8 @@ class Knowledge:
         found = {}
         for name, units in network.run(interventions, 1, network.noises()).items():
             if not (coding := self.codings[name]).labels:
-                mean = coding.centre + coding.spread * units.mean().item()
-                found[name] = mean, coding.spread * units.std(unbiased=False).item()
+                values = np.array(coding.decode(units[0].numpy()))
+                found[name] = float(values.mean()), float(values.std())
         return found
 
     def _mechanism(

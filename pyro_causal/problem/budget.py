@@ -1,11 +1,11 @@
 """What trials cost, and what is left to spend."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from pyro_causal.checks import is_finite_number
+from pyro_causal.checks import is_finite_number, listing
 from pyro_causal.errors import BudgetExhausted, CausalError
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.history import History, Record
@@ -36,17 +36,33 @@ class Budget:
         return sum(self._least[name] for name in actions)
 
     def affordable(self, scopes: Sequence[Scope]) -> list[int]:
-        """The positions of the scopes that can be paid for. Observing alone is no way to go on."""
+        """The positions of the scopes that can be paid for. What is free is no way to go on."""
         left = self.left
-        found = [i for i, scope in enumerate(scopes) if self.least(scope) <= left or not scope]
-        if any(scopes) and not any(scopes[i] for i in found):
+        entry = min((self._entry_price(scope) for scope in scopes if scope), default=0.0)
+        if entry > left:
+            advice = "Call recommend(), or raise study.budget."
+            if not self._history.records:
+                advice = (
+                    f"Raise it. The scopes that can be best are {listing(scopes)}; for cheaper "
+                    "ones, leave the dear actions out of the Problem."
+                )
             raise BudgetExhausted(
                 f"The budget is exhausted: {self.spent:g} of {self.total:g} is spent, pending "
-                f"trials included, and the cheapest trial costs "
-                f"{min(self.least(scope) for scope in scopes if scope):g}. Call recommend(), or "
-                "raise study.budget."
+                f"trials included, and the cheapest trial costs {entry:g}. {advice}"
             )
-        return found
+        return [i for i, scope in enumerate(scopes) if self.least(scope) <= left or not scope]
+
+    def within(self, levels: Mapping[str, Value], held: float = 0.0) -> dict[str, Value]:
+        """`levels`, or else the cheapest, if they cost more than is left or `held` for them."""
+        if self.total is None or sum(map(self._price, levels, levels.values())) <= self.left + held:
+            return dict(levels)
+        tariffs = (self._tariffs[name] for name in levels)
+        return {t.name: t.levels[t.amounts.index(min(t.amounts))] for t in tariffs}
+
+    def _entry_price(self, scope: Scope) -> float:
+        """Its least cost; or if that is nothing, the cost of the cheapest tenth of its levels."""
+        paid = [sorted(filter(None, self._tariffs[name].amounts)) for name in scope]
+        return self.least(scope) or min((p[len(p) // 10] for p in paid if p), default=0.0)
 
     def charged(self, record: Record) -> Record:
         """The record, with the cost of what it has set or may still set."""

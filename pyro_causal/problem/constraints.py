@@ -32,6 +32,10 @@ class Bounds(NamedTuple):
         beyond = np.maximum(mean - high, low - mean) + (margin * stderr if margin else 0.0)
         return np.asarray(np.maximum(beyond, 0.0))
 
+    def distance(self, value: float) -> float:
+        """From `value` to the nearer bound: a scale for a variable that has not yet varied."""
+        return min(abs(end - value) for end in self.ends) or 1.0
+
     def __str__(self) -> str:
         if self.low is None or self.high is None:
             return f"at most {self.high:g}" if self.low is None else f"at least {self.low:g}"

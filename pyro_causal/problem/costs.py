@@ -13,7 +13,7 @@ from pyro_causal.problem.values import Value, plain
 
 Cost: TypeAlias = float | Callable[[Any], float] | Mapping[Any, float]
 
-_LEVELS = 513
+_LEVELS, _MOST_INTEGERS = 513, 4097
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,8 @@ def _levels(domain: Domain) -> tuple[Value, ...]:
     if isinstance(domain, Categorical):
         return domain.choices
     if isinstance(domain, Integer):
-        spread = [round(level) for level in np.linspace(domain.low, domain.high, _LEVELS)]
+        count = min(domain.high - domain.low + 1, _MOST_INTEGERS)
+        spread = [round(level) for level in np.linspace(domain.low, domain.high, count)]
     else:
         space = np.geomspace if domain.log else np.linspace
         spread = space(domain.low, domain.high, _LEVELS).tolist()

@@ -83,10 +83,11 @@ Domain: TypeAlias = Real | Integer | Categorical
 
 
 def holds(domain: Domain, value: Value) -> bool:
-    """Whether `value` is one of the choices, or within the bounds."""
     if isinstance(domain, Categorical):
         return value in domain.choices
-    return isinstance(value, int | float) and domain.low <= value <= domain.high
+    if not isinstance(value, int | float) or not domain.low <= value <= domain.high:
+        return False
+    return isinstance(domain, Real) or value % 1 == 0
 
 
 def text_choices(domains: Mapping[str, Domain]) -> dict[str, tuple[Value, ...]]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from graphlib import TopologicalSorter
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pyro_causal.checks import as_count, as_names
+from pyro_causal.checks import as_count, as_names, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, from_diagram
 from pyro_causal.graph.diagram import Names, step
@@ -61,6 +61,8 @@ class DynamicProblem:
     ) -> None:
         check_domains(actions)
         steps, graph = as_count(steps, "steps"), graph_of(scm)
+        for name in costs if isinstance(costs, Mapping) else ():
+            require_known(name, actions, "action in costs")
         bounded = constraints if isinstance(constraints, Mapping) else {}
         _require_slices(graph, as_names([target, *actions, *bounded], "The problem"), steps)
         for number in range(steps):
@@ -181,7 +183,8 @@ def _steps_of(graph: CausalGraph) -> dict[str, int]:
         if own is not None and latest > own:
             raise CausalError(
                 f"The edge {cause!r} -> {name!r} points back in time, from step {latest} to "
-                f"{bare!r} at step {own}. Reverse or remove it."
+                f"{bare!r} at step {own}. Reverse or remove it; or if a name only happens to end "
+                "in a number, rename it."
             )
         found[name] = latest if own is None else own
     return found

@@ -5,6 +5,7 @@ Scopes are pruned on the assumption that it does, so such a domain can hide the 
 
 import math
 from collections import Counter
+from collections.abc import Mapping, Sequence
 
 from pyro_causal.problem.domains import Categorical, Domain
 from pyro_causal.problem.history import Record
@@ -37,10 +38,30 @@ class NarrownessWatch:
                 del self._watched[name]
                 doubts.append(
                     f"Left alone, {name!r} took the value {value!r} in trial {record.number}, well "
-                    f"outside {domain}. The best scope may then have been ruled out. Widen the "
-                    f"domain, or pass narrow=[{name!r}] to the Problem."
+                    f"outside {domain}. {_remedy(name)}"
                 )
         return doubts
+
+
+def doubts_from(observations: Mapping[str, Sequence[Value]], problem: Problem) -> list[str]:
+    """One for each action of which many observed values lie clearly outside its domain."""
+    doubts = []
+    for name, domain in problem.actions.items():
+        column = () if name in problem.narrow else observations.get(name, ())
+        outside = sum(_excess(domain, value) > _CLEAR for value in column)
+        if outside >= max(_FEWEST_CLEAR, len(column) / 3):
+            doubts.append(
+                f"In {outside:,} of {len(column):,} observations, {name!r} is well outside "
+                f"{domain}. {_remedy(name)}"
+            )
+    return doubts
+
+
+def _remedy(name: str) -> str:
+    return (
+        "The best scope may then have been ruled out. Widen the domain, or pass "
+        f"narrow=[{name!r}] to the Problem."
+    )
 
 
 def _excess(domain: Domain, value: Value) -> float:

@@ -27,6 +27,7 @@ from pyro_causal.study.acting import act
 from pyro_causal.study.frames import corrections_frame, headings_of, trials_frame
 from pyro_causal.study.importing import Row, read_rows, records_of
 from pyro_causal.study.ledger import Ledger
+from pyro_causal.study.narrowness import doubts_from
 from pyro_causal.study.observations import read_observations
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.trial import Trial
@@ -94,7 +95,9 @@ class Study:
         ledger.budget.total = budget
         self._set_up(ledger, Journal(ledger.apply), drawn, lambda: (method, Background(columns)))
         # This refuses a bad method before anything is stored.
-        self._build_search()
+        if self._build_search().is_pruned:
+            for doubt in doubts_from(columns, problem):
+                warn(doubt)
         if storage is not None:
             self._move_to(storage, adopts_seed=seed is None)
 

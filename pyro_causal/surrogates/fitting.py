@@ -40,6 +40,7 @@ def fit(
     warm_start: np.ndarray | None,
     shares: np.ndarray | None = None,
     most_points: int = _MOST_POINTS,
+    least_noise: float = 0.0,
 ) -> Fit:
     """Tune `covariance` in place. `shares` are the points' relative noise variances.
 
@@ -48,6 +49,8 @@ def fit(
     shares = np.ones(len(X)) if shares is None else shares
     spaced = np.linspace(0, len(X) - 1, min(len(X), most_points)).round().astype(int)
     loss = Loss(X[spaced], y[spaced], covariance, shares[spaced])
+    loss.bounds[-1] = loss.bounds[-1].clip(math.log(least_noise or 1e-300))
+    loss.start[-1] = max(loss.start[-1], loss.bounds[-1, 0])
     starts = [loss.start]
     if warm_start is not None and warm_start.shape == loss.start.shape:
         starts = [warm_start, *starts] if len(X) <= _MOST_POINTS_TO_RESTART else [warm_start]

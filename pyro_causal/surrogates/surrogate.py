@@ -83,6 +83,7 @@ class RewardModel:
         previous: "RewardModel | None" = None,
         imagined: Imagined | None = None,
         contexts: ContextSpace | None = None,
+        least_noise: float = 0.0,
     ) -> None:
         shares, self.first_real = np.ones(len(rows)), 0
         if imagined is not None:
@@ -100,6 +101,7 @@ class RewardModel:
             covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1]),
             None if previous is None else previous._tuning,
             shares,
+            least_noise=least_noise / self.scale.spread**2,
         )
         self._tuning: np.ndarray = tuning
 

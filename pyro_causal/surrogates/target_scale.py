@@ -1,5 +1,7 @@
 """Rewards on the scale that the Gaussian process models."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 # A scope's first few rewards say little about its spread, so that of all scopes counts as this
@@ -38,3 +40,11 @@ class TargetScale:
 
     def _exponents(self, values: np.ndarray) -> np.ndarray:
         return np.where(values >= 0, self.exponent, 2 - self.exponent)
+
+
+def least_noise(readings: Sequence[object]) -> float:
+    """The variance that readings of 0 or 1 must have, even if they happen to agree; else zero."""
+    if not {*readings} <= {0, 1}:
+        return 0.0
+    chance = (readings.count(1) + 1) / (len(readings) + 2)
+    return chance * (1 - chance)

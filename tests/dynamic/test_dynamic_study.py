@@ -110,7 +110,7 @@ def test_a_real_system_is_run_by_ask_tell_and_commit(method):
         for _ in range(12):
             trial = study.ask()
             x = trial.act().get(f"X_{step}", 0.0)
-            study.tell(trial, {"Y": last - (x - 1) ** 2})
+            study.tell(trial, {"Y": last - (x - 1) ** 2, f"X_{1 - step}": 0.0})
         last -= (study.commit()["X"] - 1) ** 2
     assert last > -0.05
     assert list(study.to_dataframe().columns) == [
@@ -132,6 +132,8 @@ def test_a_commit_that_is_refused_changes_nothing():
         study.commit()
     with pytest.raises(pc.CausalError, match="Unknown action of step 0 'X_1'"):
         study.commit({"X_1": 1})
+    with pytest.raises(pc.CausalError, match="cannot commit to 'X_0' = 100"):
+        study.commit({"X": 100})
     trial = study.ask()
     with pytest.raises(pc.CausalError, match="Step 0 still has pending trials: 0"):
         study.commit({"X": 1})
@@ -193,6 +195,7 @@ def test_a_missing_slice_and_an_edge_back_in_time():
         (OBSERVED.assign(Y_2=OBSERVED.Y_2[:-1]), "ragged: at step 2, 'Y' is missing from 1 of 300"),
         ({"X": [[1, 2, 3]] * 4, "Y": [[1, 2, 3]] * 3 + [[1]]}, "ragged: at step 1, 'Y'"),
         ({"X_0": [1, 2, 3, 4], "Y_0": [1, 2, 3]}, "ragged: at step 0, 'Y'"),
+        ({"X": np.ones((3, 20)), "Y": np.ones((3, 20))}, "'X' reach step 19"),
         (OBSERVED.drop(columns="X_1"), "observations of step 1 lack 'X'"),
         (OBSERVED.assign(X_1="a"), "At step 1: .*'X_1' holds text"),
         (pd.DataFrame({"X": [1, 2, 3], "Y": [1, 2, 3]}), "columns named like 'Y_0'"),

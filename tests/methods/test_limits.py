@@ -129,3 +129,66 @@ def test_a_constrained_variable_must_be_reported():
     with pytest.raises(pc.CausalError, match="constrained variable 'Z' is missing"):
         study.tell(trial, {"Y": 1})
     assert study.to_dataframe()["state"].tolist() == ["pending"]
+
+
+def with_trials(problem, method, rows, observations=None):
+    study = pc.Study(problem, method, 0, observations)
+    for row in rows:
+        study.add_trial("X", row)
+    return study
+
+
+@pytest.mark.parametrize("method", ["auto", "coca"])
+@pytest.mark.parametrize("count", [1, 8])
+def test_a_few_zeros_do_not_prove_a_rate_is_low(method, count):
+    rows = [{"X": x, "Y": x, "Z": 0} for x in np.linspace(2, 0, count)]
+    study = with_trials(problem_of(PAIR, constraints={"Z": (None, 0.1)}), method, rows)
+    with pytest.warns(pc.CausalWarning, match="may break a constraint"):
+        assert study.recommend().constraints["Z"].stderr > 0.05
+
+
+@pytest.mark.filterwarnings("ignore:The recommendation may break")
+def test_nor_do_they_overrule_many_observations():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 2, 2000)
+    table = {"X": x, "Y": x + 0.1 * rng.normal(size=2000), "Z": rng.random(2000) < 0.15 * x}
+    rows = [{"X": x, "Y": x, "Z": 0} for x in (0.4, 0.8, 1.2, 1.6, 2.0)]
+    study = with_trials(problem_of(PAIR, constraints={"Z": (None, 0.2)}), "auto", rows, table)
+    assert 0.15 * study.recommend().act().get("X", 1.0) <= 0.2
+
+
+def test_a_constraint_is_not_trusted_far_from_where_it_was_measured():
+    x, e, f = np.random.default_rng(0).normal(0, 0.05, (3, 300))
+    table = {"X": 0.4 + x, "Y": 0.4 + x + e, "Z": 0.4 + x + f}
+    problem = problem_of(PAIR, constraints={"Z": (None, 3)})
+    study = with_trials(problem, "auto", [dict.fromkeys("XYZ", v) for v in (0.5, 0.9)], table)
+    assert study.recommend().act()["X"] == pytest.approx(1.1, abs=0.01)
+
+
+def test_one_surprise_does_not_erase_the_observations():
+    x, e = np.random.default_rng(0).normal(0, 0.05, (2, 300))
+    problem = pc.Problem(pc.CausalGraph([("X", "Y")]), "Y", {"X": pc.Real(0, 2)}, "maximize")
+    study = with_trials(problem, "auto", [{"X": 2, "Y": -14}], {"X": 0.4 + x, "Y": 0.4 + x + e})
+    low, high = study.predict({"X": 0.4}).interval()
+    assert low < 0.4 < high
+
+
+@pytest.mark.parametrize("method", ["auto", "cbo"])
+@pytest.mark.parametrize("high", [1024, 2**20])
+def test_a_cost_that_no_table_can_follow_is_not_overspent(method, high):
+    actions, costs = {"X": pc.Integer(0, high)}, {"X": lambda n: 10 if n % 2 else 1}
+    study = pc.Study(pc.Problem(PAIR, "Y", actions, "maximize", costs=costs), method, 0, budget=5)
+    with pytest.raises(pc.BudgetExhausted):
+        drive(study, 6, lambda X: {"Y": np.sin(X)})
+    assert study.spent == 5
+
+
+@pytest.mark.parametrize(
+    ("domain", "cost"), [(pc.Real(-2, 2), abs), (pc.Categorical([0, 1]), {0: 0, 1: 1})]
+)
+def test_a_free_level_does_not_keep_a_spent_study_going(domain, cost):
+    study = pc.Study(
+        pc.Problem(PAIR, "Y", {"X": domain}, "maximize", costs={"X": cost}), seed=0, budget=3
+    )
+    with pytest.raises(pc.BudgetExhausted):
+        drive(study, 15, lambda X: {"Y": X})

@@ -221,3 +221,9 @@ def test_observations_that_do_not_match(observations, message):
 def test_bad_methods(make, message):
     with pytest.raises(pc.CausalError, match=message):
         pc.Study(linear_chain.problem, make())
+
+
+def test_observations_show_that_a_domain_is_narrow():
+    problem = pc.Problem(toy.scm.graph, "Y", {"X": pc.Real(-5, 5), "Z": pc.Real(9, 10)}, "minimize")
+    with pytest.warns(pc.CausalWarning, match="of 60 observations, 'Z' is well outside"):
+        pc.Study(problem, observations=CHAIN)

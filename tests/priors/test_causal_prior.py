@@ -137,3 +137,11 @@ def test_trials_correct_a_mechanism_that_they_only_pass_through():
         study.add_trial("A", {"A": level, "M": level, "Y": 2 * level}, samples=10_000)
     assert study.predict({"A": 2}).mean == pytest.approx(4, abs=0.2)
     assert study.diagnostics()["uses_observations"]
+
+
+def test_a_log_domain_is_learned_on_its_own_scale():
+    logs = np.random.default_rng(0).uniform(-6, 0, 1000)
+    columns = {"X": 10**logs, "Y": -((logs + 4) ** 2) + 0.1 * noises(1, 1000)[0]}
+    study = study_of([("X", "Y")], [], columns, {"X": pc.Real(1e-6, 1, log=True)})
+    means = [study.predict({"X": x}).mean for x in (1e-6, 1e-4, 1e-3)]
+    assert means == pytest.approx([-4, 0, -1], abs=0.1)

@@ -93,12 +93,16 @@ class Beliefs:
         return total
 
     def excess(self, settings: Settings, margin: float) -> np.ndarray:
-        """How far the constraints are missed, in the variables' standard deviations."""
+        """How far the constraints are missed, in the variables' standard deviations.
+
+        With a `margin`, a setting far from all measurements misses them too.
+        """
         total = np.zeros(len(settings))
         for outcome in self.bounded:
             bounds = self.setup.problem.constraints[outcome.name]
             unit = outcome.scale.unit * outcome.belief.spread or 1.0
             total += bounds.excess(*outcome.in_own_units(settings), margin) / unit
+            total += outcome.remoteness(settings) if margin else 0.0
         return total
 
     def diagnostics(self) -> dict[str, float]:

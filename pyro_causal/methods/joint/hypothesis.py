@@ -38,9 +38,11 @@ class Trials:
     rewards: np.ndarray
     samples: np.ndarray
     lags: np.ndarray
+    least_noise: float = 0.0
 
     def __getitem__(self, rows: np.ndarray) -> "Trials":
-        return Trials(self.settings[rows], self.rewards[rows], self.samples[rows], self.lags[rows])
+        fields = self.rewards[rows], self.samples[rows], self.lags[rows]
+        return Trials(self.settings[rows], *fields, self.least_noise)
 
 
 class Hypothesis:
@@ -71,7 +73,8 @@ class Hypothesis:
         # A second start, since a curve with few points is easily taken for a slope and noise.
         wiggly = np.append(covariance.initial, math.log(0.05))
         wiggly[len(self._terms) : -1] += _SHORTER
-        fitted = fit(X, y, covariance, wiggly, shares, _MOST_POINTS_TO_TUNE_BY)
+        least_noise = trials.least_noise / self.spread**2 / self._full_share
+        fitted = fit(X, y, covariance, wiggly, shares, _MOST_POINTS_TO_TUNE_BY, least_noise)
         self.regression: Regression | LowRankRegression = fitted.regression
         self._loudness: dict[float, float] = {}
         noise = fitted.regression.noise
@@ -122,9 +125,11 @@ class Hypothesis:
                 centre = float(residuals[step].mean())
                 residuals[step] -= centre
                 self._centre = self._centre if lag else centre
-        # One reward says nothing about their spread.
         pooled = 1.0 if self.prior else float(within.std())
-        self.spread = TargetScale(within, pooled, False).spread if len(within) > 1 else 1.0
+        self.spread = TargetScale(within, pooled, False).spread
+        if len(within) == 1:
+            # One reward shows only how far off the prior can be.
+            self.spread = math.hypot(1.0, residuals[0])
         return *self._packed(trials.settings, columns), residuals / self.spread
 
     def _rows(

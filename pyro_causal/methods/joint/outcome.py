@@ -6,6 +6,7 @@ from functools import cache
 from typing import cast
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.causal_graph import diagram_of
@@ -25,8 +26,12 @@ from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.regression import Regression
 from pyro_causal.surrogates.set_covariance import Base
 from pyro_causal.surrogates.set_maximiser import Settings
+from pyro_causal.surrogates.target_scale import least_noise
 
 _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 24, 1.2
+_FEWEST_TO_JUDGE = 3
+# As a share of each action's range.
+_NEAR_A_TRIAL = 0.1
 
 
 class Outcome:
@@ -56,7 +61,9 @@ class Outcome:
         self.inputs = Inputs(name, self._space, diagram)
         self.scale = RewardScale(problem.direction if name == problem.target else "maximize")
         if knowledge is not None:
-            self.scale.start_from(knowledge(0).codings[name])
+            coding = knowledge(0).codings[name]
+            self.scale.start_from(coding.centre, coding.spread)
+        self._bounds = problem.constraints.get(name)
         steps = reversed(list(enumerate(background.earlier, 1)))
         earlier = [
             (lag, record) for lag, step in steps for record in step if self._measures(record)
@@ -101,11 +108,26 @@ class Outcome:
 
     def estimate(self, setting: Settings) -> Estimate:
         mean, sd = self.in_own_units(setting)
-        return Estimate(float(mean[0]), float(sd[0]), name=self.name)
+        # No model vouches for a constraint far from where it was measured.
+        is_remote = self._bounds and self.remoteness(setting)[0]
+        return Estimate(float(mean[0]), math.inf if is_remote else float(sd[0]), name=self.name)
 
     def misses(self) -> list[Miss]:
         pairs = zip(self._records[len(self._lags) :], self.belief.held_out(), strict=False)
         return [Miss(record, *self.scale.miss(*pair)) for record, pair in pairs]
+
+    def remoteness(self, settings: Settings) -> np.ndarray:
+        """How far each setting lies beyond those near which the variable has been measured."""
+        effective, places = self.inputs.effective(settings), self.inputs.places
+        tried = self._settings(self._records[len(self._lags) :])
+        if self._knowledge is not None:
+            tried += Settings.of(self._space, [{}])
+        distances = np.ones(len(settings))
+        if len(tried) >= _FEWEST_TO_JUDGE or self._knowledge is not None:
+            distances = cdist(places(effective), places(tried), "chebyshev").min(1)
+        if self.name in self._space.domains:
+            distances[settings.masks[:, list(self._space.domains).index(self.name)]] = 0.0
+        return np.asarray((distances - _NEAR_A_TRIAL).clip(0))
 
     def _fit(self, observed: int) -> None:
         records = self._records[: self._absorbed]
@@ -114,15 +136,24 @@ class Outcome:
             np.array(self._rewards[: self._absorbed]),
             np.array([record.samples for record in records], dtype=float),
             np.pad(np.array(self._lags, dtype=int), (0, len(records) - len(self._lags))),
+            self._least_noise(records),
         )
         prior = self.prior = self._prior(records[len(self._lags) :], observed)
         is_identified = prior is not None and all(map(prior.identifies, self._sets))
         blueprints = self._blueprints(prior is not None, is_identified)
         blueprints = [b for b in blueprints if self._lags or not b.remembers] or blueprints
-        # With no trial to judge by, the first is as good as any.
-        rivals = blueprints if len(records) > len(self._lags) else blueprints[:1]
+        # A surrogate with a free level would fit the first trials at no cost, and beat any prior.
+        rivals = (
+            blueprints if len(records) - len(self._lags) >= _FEWEST_TO_JUDGE else blueprints[:1]
+        )
         hypotheses = (Hypothesis(blueprint, self.inputs, prior, trials) for blueprint in rivals)
         self.belief = max(hypotheses, key=lambda hypothesis: hypothesis.score)
+
+    def _least_noise(self, records: Sequence[Record]) -> float:
+        units = [record.values[self.name] for record in records if record.samples == 1]
+        observed = self._background.observations.get(self.name, ())
+        is_binary = units and {*observed} <= {0, 1} and self.scale.unit
+        return least_noise(units) / self.scale.unit**2 if is_binary else 0.0
 
     def _prior(self, trials: Sequence[Record], observed: int) -> CausalPrior | None:
         if self._knowledge is None:
@@ -152,7 +183,10 @@ class Outcome:
         return self.name not in record.scope
 
     def _reward(self, record: Record) -> float:
-        return self.scale.reward(cast(float, record.values[self.name]))
+        value = cast(float, record.values[self.name])
+        if self._bounds and not self.scale.unit:
+            self.scale.start_from(value, self._bounds.distance(value))
+        return self.scale.reward(value)
 
     def _settings(self, records: Sequence[Record]) -> Settings:
         return self.inputs.effective(Settings.of(self._space, [r.actions for r in records]))

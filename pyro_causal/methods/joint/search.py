@@ -72,7 +72,7 @@ class JointSearch(Search):
                 chosen = self._by_the_surrogate(sets, rng)
             else:
                 chosen = self._from_the_design(number, sets, rng)
-        levels = chosen.levels(self._space, 0)
+        levels = setup.budget.within(chosen.levels(self._space, 0))
         return Scope(dict.fromkeys(levels, ())), levels
 
     def choose_actions(
@@ -139,15 +139,11 @@ class JointSearch(Search):
         design = stream(self._setup.seed, Purpose.DESIGN)
         shift, order = design.random(self._space.size), design.permutation(len(sets))
         mask = sets[order[np.argsort(-sets[order].sum(1), kind="stable")][number % len(sets)]]
-        point = self._space.snap(design_point(number, shift, rng))
-        if self._prices.at(point) @ mask > self._setup.budget.left:
-            point = self._prices.cheapest
-        return Settings(mask[None], point[None])
+        return Settings(mask[None], self._space.snap(design_point(number, shift, rng))[None])
 
     def _by_the_surrogate(self, sets: np.ndarray, rng: np.random.Generator) -> Settings:
         self._beliefs.update()
-        # A survey heeds no price.
-        if not self._method.surveys or self._setup.budget.total is not None:
+        if not self._method.surveys:
             return self._most_promising(sets, rng)
         survey = Survey(self._beliefs, sets)
         if first := survey.first_look():

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pyro_causal.errors import BudgetExhausted as BudgetExhausted
     from pyro_causal.errors import CausalError as CausalError
     from pyro_causal.errors import CausalWarning as CausalWarning
+    from pyro_causal.errors import Conflict as Conflict
     from pyro_causal.errors import Infeasible as Infeasible
     from pyro_causal.errors import NotIdentifiable as NotIdentifiable
     from pyro_causal.errors import StorageError as StorageError
@@ -61,6 +62,7 @@ _HOMES = {
     "read_problem": "files.problems",
     "replay_noise": "scm.coupling",
     "BudgetExhausted": "errors",
+    "Conflict": "errors",
     "Infeasible": "errors",
     "StorageError": "errors",
     "CausalError": "errors",

@@ -8,6 +8,7 @@ from pathlib import Path
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
+from pyro_causal.checks import require_known
 from pyro_causal.errors import CausalError
 
 DEFAULT_STUDY = "default"
@@ -46,6 +47,8 @@ def address_of(storage: object) -> Address:
     if not isinstance(study, str) or not _STUDY_NAME.fullmatch(study):
         raise CausalError("The URL's study= must be one name of letters, digits, '_', '-' and '.'.")
     if url.get_backend_name() == "sqlite":
+        for option in url.query:
+            require_known(option, ["study"], "option of a sqlite URL")
         return _file(url.database or ":memory:", study)
     if url.get_backend_name() not in ("postgresql", "postgres"):
         raise CausalError(

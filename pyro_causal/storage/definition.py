@@ -1,19 +1,20 @@
 """What a study is of. It is stored first, and never changes."""
 
-import json
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any
 
+from pyro_causal import __version__
 from pyro_causal.checks import listing
 from pyro_causal.errors import Conflict
 from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.methods import describe_method, is_same_method
-from pyro_causal.storage.plain import as_text
 from pyro_causal.storage.problems import differences, problem_data, problem_from
+from pyro_causal.storage.versions import upgraded_data, versioned_text
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Definition:
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
 
     def to_text(self) -> str:
-        return as_text(
+        return versioned_text(
             {
                 "kind": "definition",
                 "identity": self.identity,
@@ -35,12 +36,14 @@ class Definition:
                 "method": self.method,
                 "seed": self.seed,
                 "observations": dict(self.observations),
+                "release": __version__,
+                "time": datetime.now(UTC).isoformat(),
             }
         )
 
     @classmethod
     def from_text(cls, text: str) -> "Definition":
-        data = json.loads(text)
+        data = upgraded_data(text)
         problem = problem_from(data["problem"])
         return cls(problem, data["method"], data["seed"], data["observations"], data["identity"])
 

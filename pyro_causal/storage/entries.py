@@ -1,6 +1,5 @@
 """The things that can happen to a study, and their stored form."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -11,13 +10,13 @@ from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.plain import (
     Data,
-    as_text,
     estimate_data,
     estimate_from,
     scope_data,
     scope_from,
     values_from,
 )
+from pyro_causal.storage.versions import upgraded_data, versioned_text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,11 +78,11 @@ def text_of(entry: Entry) -> str:
                 "state": {name: [*map(float, moments)] for name, moments in state.items()},
                 "told": told,
             }
-    return as_text(own | {"step": entry.step, "time": entry.time.isoformat()})
+    return versioned_text(own | {"step": entry.step, "time": entry.time.isoformat()})
 
 
 def entry_from(text: str) -> Entry:
-    data = json.loads(text)
+    data = upgraded_data(text)
     shared: dict[str, Any] = {"step": data["step"], "time": datetime.fromisoformat(data["time"])}
     match data["kind"]:
         case "trial":

@@ -48,5 +48,12 @@ def damaged(address: Address, detail: str) -> StorageError:
     return _error(address, _DAMAGED, detail)
 
 
+def too_new(place: object, found: object, known: int) -> StorageError:
+    return StorageError(
+        f"{place} has format version {found}, which is newer than this release reads ({known}). "
+        "Nothing was changed. Upgrade pyro-causal."
+    )
+
+
 def _error(address: Address, fault: tuple[str, str], detail: str) -> StorageError:
     return StorageError(f"{address.shown} {fault[0]} ({detail}). Nothing was changed. {fault[1]}")

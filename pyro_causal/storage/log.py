@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from hashlib import sha256
+from pathlib import Path
 from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
@@ -57,10 +58,11 @@ def read_after(connection: Connection, address: Address, known: Mark, lock: bool
     ours = {"ours": address.study}
     length = connection.scalar(_LOCKED_LENGTH if lock else _LENGTH, ours)
     if length is None:
+        url = "sqlite:///FILE" if isinstance(address.database, Path) else "URL"
         raise StorageError(
             f"{address.shown} holds no study named {address.study!r}. Its studies are: "
             f"{listing(connection.scalars(select(STUDIES.c.name).order_by(STUDIES.c.name)))}. "
-            "Name one by ending the URL in ?study=name."
+            f"Name one as {url}?study=name."
         )
     if not isinstance(length, int) or length < 1:
         raise damaged(address, "its count of entries is garbled")

@@ -1,7 +1,8 @@
 """A method as plain data: its name, or the fields of its built-in parts.
 
 Only the public names of `pyro_causal.methods` and Pyro's kernels are ever looked up, so stored
-text cannot name code to run. Of a user's own part, just the name is kept.
+text cannot name code to run, and lasts as long as the public names and keywords do. Of a user's
+own part, just the name is kept.
 """
 
 import dataclasses
@@ -9,7 +10,7 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from pyro_causal.errors import CausalError
+from pyro_causal.errors import CausalError, StorageError
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.values import plain
 from pyro_causal.storage.plain import scope_data, scope_from
@@ -20,8 +21,7 @@ def method_data(part: Any) -> Any:
         return part
     if isinstance(part, numbers.Real) or hasattr(part, "dtype"):
         return plain("a setting", part)
-    name = type(part).__name__
-    if _parts().get(name) is type(part):
+    if name := next((name for name, kind in _parts().items() if type(part) is kind), None):
         fields = {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
         if fields.get("scopes") is not None:
             fields["scopes"] = [Scope(scope) for scope in fields["scopes"]]
@@ -33,7 +33,7 @@ def method_data(part: Any) -> Any:
     for kernel_name, kernel in _kernels().items():
         if part is kernel:
             return {"kernel": kernel_name}
-    return {"own": getattr(part, "__name__", name)}
+    return {"own": getattr(part, "__name__", type(part).__name__)}
 
 
 def method_from(data: Any) -> Any:
@@ -45,9 +45,15 @@ def method_from(data: Any) -> Any:
         return data
     if "scope" in data:
         return scope_from(data["scope"])
-    if "kernel" in data:
-        return _kernels()[data["kernel"]]
-    return _parts()[data["part"]](**{key: method_from(v) for key, v in data["fields"].items()})
+    try:
+        if "kernel" in data:
+            return _kernels()[data["kernel"]]
+        return _parts()[data["part"]](**{key: method_from(v) for key, v in data["fields"].items()})
+    except (KeyError, TypeError):
+        raise StorageError(
+            f"The study's method has {describe_method(data)}, which this release does not know. "
+            "Upgrade pyro-causal."
+        ) from None
 
 
 def own_parts(data: Any) -> list[str]:
@@ -66,12 +72,14 @@ def needs_own(names: Iterable[str]) -> CausalError:
 
 
 def is_same_method(stored: Any, given: Any) -> bool:
-    """A field that a later release has added is not in what was `stored`, and is passed over."""
+    """A field that was added after the study was `stored` counts as having had its default."""
     if not (isinstance(stored, dict) and isinstance(given, dict) and "part" in stored):
         return bool(stored == given)
-    return stored["part"] == given.get("part") and all(
-        is_same_method(value, given["fields"].get(key)) for key, value in stored["fields"].items()
-    )
+    if stored["part"] != given.get("part"):
+        return False
+    ours, theirs = method_data(_parts()[stored["part"]]())["fields"], given["fields"]
+    ours |= stored["fields"]
+    return ours.keys() == theirs.keys() and all(is_same_method(ours[k], theirs[k]) for k in ours)
 
 
 def describe_method(data: Any) -> str:

@@ -1,10 +1,11 @@
 """Values, scopes, domains and estimates as JSON.
 
-The text is ASCII, so any database keeps any string. Numbers that are not finite are written
-`NaN`, `Infinity` and `-Infinity`.
+The text is ASCII, so any database keeps any string. A variable's value that is not finite is
+written `NaN`, `Infinity` or `-Infinity`.
 """
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -56,7 +57,11 @@ def domain_from(data: Data) -> Domain:
 
 
 def estimate_data(estimate: Estimate) -> Data:
-    return {"name": estimate.name, "mean": float(estimate.mean), "stderr": float(estimate.stderr)}
+    """With "inf" and "nan" as text, so that a policy's file is JSON to any reader."""
+    numbers = {"mean": float(estimate.mean), "stderr": float(estimate.stderr)}
+    return {"name": estimate.name} | {
+        key: number if math.isfinite(number) else str(number) for key, number in numbers.items()
+    }
 
 
 def estimate_from(data: Data) -> Estimate:

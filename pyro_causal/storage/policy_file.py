@@ -1,7 +1,7 @@
-"""A recommendation as a JSON file. The fields of the classes in `_KINDS` are its format."""
+"""A recommendation as a JSON file."""
 
-import dataclasses
 import json
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from hashlib import sha256
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyro_causal.errors import CausalError, StorageError
+from pyro_causal.errors import CausalError, Conflict, StorageError
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Stage
 from pyro_causal.policies.features import Axis, Labels, Quantity
@@ -19,6 +19,8 @@ from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Constant, Maximum
 from pyro_causal.policies.surface import Bumps, Surface
 from pyro_causal.problem.domains import Domain
+from pyro_causal.problem.values import kind_of
+from pyro_causal.storage.faults import too_new
 from pyro_causal.storage.plain import (
     Data,
     as_text,
@@ -30,23 +32,28 @@ from pyro_causal.storage.plain import (
 )
 from pyro_causal.tables.disk import as_path, read_bytes, replace_file
 
+# A new kind of part, or a change that an older release would misread, needs the next version.
 FORMAT, VERSION = "pyro-causal policy", 1
 MOST_BYTES = 500_000_000
 
-_KINDS: dict[str, Any] = {
-    "stage": Stage,
-    "constant": Constant,
-    "maximum": Maximum,
-    "quantity": Quantity,
-    "labels": Labels,
-    "axis": Axis,
-    "merit": Merit,
-    "penalty": Penalty,
-    "risk": Risk,
-    "surface": Surface,
-    "bumps": Bumps,
+# The keys are listed, so that a field that is added to a class does not change the format.
+_KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
+    "stage": (Stage, ("actions", "contexts", "earlier")),
+    "constant": (Constant, ("stage", "levels")),
+    "maximum": (
+        Maximum,
+        ("stage", "inputs", "axes", "merit", "starts", "taken", "radius", "rounds"),
+    ),
+    "quantity": (Quantity, ("centre", "spread")),
+    "labels": (Labels, ("labels",)),
+    "axis": (Axis, ("domain",)),
+    "merit": (Merit, ("reward", "penalties", "risk")),
+    "penalty": (Penalty, ("excess", "threshold", "stiffness")),
+    "risk": (Risk, ("places", "failed", "reward", "same_place", "reach")),
+    "surface": (Surface, ("level", "parts")),
+    "bumps": (Bumps, ("profile", "lengthscales", "warp", "centres", "weights")),
 }
-_NAMES = {kind: name for name, kind in _KINDS.items()}
+_NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 
 class Saved(NamedTuple):
@@ -63,34 +70,34 @@ def write_policy(saved: Saved, path: object) -> None:
         "scope": scope_data(saved.policy.scope),
         "value": estimate_data(saved.value),
         "constraints": {name: estimate_data(mean) for name, mean in saved.constraints.items()},
-        "contexts": dict(saved.kinds),
+        "contexts": {name: _context_data(kind) for name, kind in saved.kinds.items()},
         "rules": _data(saved.policy.rules),
     }
     document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(content), **content}
     target = as_path(path, "path")
-    with suppress(OSError, ValueError):
-        if target.is_file() and _starts_with(target, b"SQLite format 3"):
-            raise CausalError(f"{target} is a database, perhaps a study. Choose another file.")
+    if _holds_something_else(target):
+        raise Conflict(f"{target} exists, and is not a policy. Choose another file, or remove it.")
     replace_file(target, f"{as_text(document)}\n".encode())
 
 
 def read_policy(path: object) -> Saved:
     file = as_path(path, "path")
-    text = read_bytes(file, MOST_BYTES)
+    try:
+        text = read_bytes(file, MOST_BYTES)
+    except CausalError as error:
+        raise StorageError(str(error)) from None
     try:
         content = json.loads(text)
         if content.pop("format") != FORMAT:
             raise ValueError
         if (version := content.pop("version")) > VERSION:
-            raise StorageError(
-                f"{file} has format version {version}, which is newer than this release reads "
-                f"({VERSION}). Upgrade pyro-causal."
-            )
+            raise too_new(file, version, VERSION)
         if content.pop("checksum") != _checksum(content):
             raise ValueError
         constraints = {name: estimate_from(mean) for name, mean in content["constraints"].items()}
         policy = FrozenPolicy(_part(content["rules"]))
-        return Saved(policy, estimate_from(content["value"]), constraints, content["contexts"])
+        kinds = {name: _context_from(data) for name, data in content["contexts"].items()}
+        return Saved(policy, estimate_from(content["value"]), constraints, kinds)
     except StorageError:
         raise
     except (CausalError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
@@ -100,9 +107,27 @@ def read_policy(path: object) -> Saved:
         ) from None
 
 
-def _starts_with(path: Path, mark: bytes) -> bool:
-    with path.open("rb") as file:
-        return file.read(len(mark)) == mark
+def _holds_something_else(path: Path) -> bool:
+    """Such as the study itself, or the only copy of a spreadsheet."""
+    with suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(1000)
+            return bool(start) and f'"{FORMAT}"'.encode() not in start
+    return False
+
+
+def _context_data(kind: str) -> Data:
+    """`kind` is worded for messages, and those words are free to change."""
+    if length := re.search(r"\d+", kind):
+        return {"kind": "vector", "length": int(length[0])}
+    return {"kind": "text" if kind == kind_of("") else "number"}
+
+
+def _context_from(data: Data) -> str:
+    if data["kind"] == "vector":
+        return kind_of((0.0,) * data["length"])
+    return kind_of("" if data["kind"] == "text" else 0.0)
 
 
 def _checksum(content: Data) -> str:
@@ -118,10 +143,8 @@ def _data(part: Any) -> Any:
     if isinstance(part, Domain):
         return domain_data(part)
     if type(part) in _NAMES:
-        fields = {
-            field.name: _data(getattr(part, field.name)) for field in dataclasses.fields(part)
-        }
-        return {"kind": _NAMES[type(part)], **fields}
+        name = _NAMES[type(part)]
+        return {"kind": name} | {key: _data(getattr(part, key)) for key in _KINDS[name][1]}
     return part
 
 
@@ -133,5 +156,6 @@ def _part(data: Any) -> Any:
     if data["kind"] == "array":
         return np.array(data["numbers"], dtype=float)
     if data["kind"] in _KINDS:
-        return _KINDS[data["kind"]](**{key: _part(v) for key, v in data.items() if key != "kind"})
+        kind, keys = _KINDS[data["kind"]]
+        return kind(**{key: _part(data[key]) for key in keys})
     return domain_from(data)

@@ -1,13 +1,15 @@
 """The tables, their format version, and the way from each version to the next."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from sqlalchemy import Column, Connection, Integer, MetaData, Table, Text, inspect, select
 
-from pyro_causal.errors import StorageError
+from pyro_causal.checks import listing
+from pyro_causal.errors import Conflict, StorageError
 from pyro_causal.storage.address import Address
 from pyro_causal.storage.database import Database
-from pyro_causal.storage.faults import damaged
+from pyro_causal.storage.faults import damaged, too_new
 
 _TABLES = MetaData()
 # This one table keeps its shape in every version.
@@ -27,8 +29,8 @@ ENTRIES = Table(
     Column("checksum", Text, nullable=False),
 )
 
-# The first takes version 1 to 2, and so on. Any change to the tables or to the meaning of an
-# entry adds one, and none is ever edited.
+# The first takes version 1 to 2, and so on. Any change to the tables adds one, and none is ever
+# edited. Entries have versions of their own, in versions.py.
 MIGRATIONS: list[Callable[[Connection], None]] = []
 
 _VERSION = select(FORMAT.c.version)
@@ -51,6 +53,7 @@ def prepare(database: Database, may_create: bool) -> None:
         # Another worker may have got here first.
         version = _stored_version(connection, database.address)
         if version is None:
+            _refuse_foreign(connection, database.address)
             _TABLES.create_all(connection, checkfirst=False)
             connection.execute(FORMAT.insert().values(version=current_version()))
             return
@@ -66,6 +69,15 @@ def require_current(connection: Connection, address: Address, hold: bool) -> Non
         raise damaged(address, "it was replaced by one of an older format; load it again")
 
 
+def _refuse_foreign(connection: Connection, address: Address) -> None:
+    """A server's database is meant to be shared, but a file with other tables is a wrong path."""
+    if isinstance(address.database, Path) and (tables := inspect(connection).get_table_names()):
+        raise Conflict(
+            f"{address.shown} is a database that holds no study, with the tables "
+            f"{listing(tables)}. Nothing was changed. Choose another file."
+        )
+
+
 def _stored_version(connection: Connection, address: Address) -> int | None:
     return _version(connection, address) if inspect(connection).has_table(FORMAT.name) else None
 
@@ -75,8 +87,5 @@ def _version(connection: Connection, address: Address, hold: bool = False) -> in
     if len(found) != 1 or not isinstance(found[0], int) or found[0] < 1:
         raise damaged(address, "it has no format version")
     if found[0] > current_version():
-        raise StorageError(
-            f"{address.shown} has format version {found[0]}, which is newer than this release "
-            f"reads ({current_version()}). Nothing was changed. Upgrade pyro-causal."
-        )
+        raise too_new(address.shown, found[0], current_version())
     return found[0]

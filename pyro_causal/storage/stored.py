@@ -12,9 +12,10 @@ from pyro_causal.storage.address import address_of
 from pyro_causal.storage.database import Database
 from pyro_causal.storage.definition import Definition
 from pyro_causal.storage.entries import Entry, entry_from, text_of
-from pyro_causal.storage.faults import damaged
+from pyro_causal.storage.faults import damaged, too_new
 from pyro_causal.storage.journal import Journal, Kept
 from pyro_causal.storage.schema import prepare
+from pyro_causal.storage.versions import TooNew
 
 _Read = TypeVar("_Read")
 
@@ -97,6 +98,8 @@ class StoredJournal(Journal):
     def _parsed(self, position: int, body: str, parse: Callable[[str], _Read]) -> _Read:
         try:
             return parse(body)
+        except TooNew as error:
+            raise too_new(self.address.shown, *error.args) from None
         except (CausalError, ValueError, LookupError, TypeError) as error:
             raise damaged(self.address, f"entry {position} cannot be read: {error}") from None
 

@@ -153,3 +153,21 @@ def test_a_file_that_is_swapped_or_removed_is_noticed(file):
     with pytest.raises(pc.StorageError, match="cannot be opened"):
         study.ask()
     assert not file.exists()
+
+
+def test_another_programs_database_is_left_alone(file):
+    sql(file, "CREATE TABLE bookmarks (url TEXT)")
+    before = file.read_bytes()
+    with pytest.raises(pc.Conflict, match="with the tables 'bookmarks'"):
+        pc.Study(SIMPLE, storage=file)
+    assert file.read_bytes() == before
+
+
+def test_a_file_holds_several_studies_by_name(tmp_path):
+    path = tmp_path / "studies.db"
+    pc.Study(SIMPLE, seed=2, storage=f"sqlite:///{path}?study=two")
+    with pytest.raises(pc.CausalError, match="Did you mean 'study'"):
+        pc.Study(SIMPLE, storage=f"sqlite:///{path}?stdy=two")
+    with pytest.raises(pc.StorageError, match=r"are: 'two'\. Name one as sqlite:///FILE\?study="):
+        pc.Study.load(path)
+    assert pc.Study.load(f"sqlite:///{path}?study=two").seed == 2

@@ -1,17 +1,47 @@
 """The fixtures were written by the first release. They are never edited or written again."""
 
+import json
 import math
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
+from pyro.contrib import gp
 
 import pyro_causal as pc
-from pyro_causal.methods import CBO, DCBO
-from pyro_causal.storage import schema
-from tests.storage.systems import assert_same_trials, contents, sql
+from pyro_causal import methods
+from pyro_causal.methods import CBO, DCBO, CoCa
+from pyro_causal.problem import costs
+from pyro_causal.storage import schema, versions
+from pyro_causal.storage.methods import method_from
+from tests.storage.systems import SIMPLE, assert_same_trials, contents, sql
 
 FIXTURES = Path(__file__).parent / "fixtures"
+# As in methods_1.jsonl. Each field departs from its default somewhere.
+EVERY_PART = [
+    methods.CoCa(
+        bandit=methods.Hindsight(),
+        surrogate=methods.Surrogate(
+            kernel=gp.kernels.Matern32, warp_inputs=True, power_transform=True
+        ),
+        acquisition=methods.Ensemble(2.5),
+        scopes=[pc.Scope({"X": ["C"]}), pc.Scope()],
+    ),
+    methods.CoBO(bandit=methods.MovingAverage(), acquisition=None),
+    methods.BO(bandit=methods.UCB1(), acquisition=methods.UpperBound(0.5)),
+    methods.CBO(sets=[["X"], ["X", "Z"]], most_observations=7),
+    methods.GCCBO(
+        sets="mis",
+        most_observations=9,
+        mechanisms="linear",
+        adaptive=False,
+        observe=0.5,
+        cost_weight=0.25,
+        causal_bonus=1.0,
+    ),
+    methods.DCBO(sets="mis", memory=3),
+]
 
 
 def restore(name, storage):
@@ -58,6 +88,77 @@ def test_a_dynamic_study_of_version_1(storage):
     assert table["Y"][:4].tolist() == [1.0, 2.0, 3.0, 5.0]
     study.fail(study.pending[0])
     assert study.ask().number == 2
+
+
+def test_a_contextual_study_of_version_1_is_joined_halfway_through_a_trial(storage):
+    loaded = pc.Study.load(restore("contextual_1.sql", storage))
+    assert loaded.problem.cost({"Feed": -5.0, "Cuts": 2}) == 1 + 2 * 5 + 1
+    observations = {
+        "Soil": ["clay", "sand", "clay"],
+        "Feed": [0.1, 0.5, 0.9],
+        "Growth": [1.0, 2.0, 2.5],
+        "Cuts": [1, 2, 1],
+        "Y": [1.0, 3.0, 2.0],
+        "Waste": [0, 1, 0],
+    }
+    problem = pc.read_problem(FIXTURES / "contextual_1.toml")
+    method = CoCa(scopes=[{"Feed": ["Soil"], "Cuts": ["Growth"]}])
+    joined = pc.Study(problem, method, None, observations, storage)
+    levels = joined.trial(1).act({"Soil": "sand", "Growth": 2.0})
+    assert (joined.seed, levels["Feed"]) == (3, 0.8214219378081326)
+    joined.tell(1, {"Y": 2.0})
+    assert loaded.to_dataframe()["Y"].tolist() == [1.0, 2.0]
+
+
+def test_the_methods_of_version_1():
+    lines = (FIXTURES / "methods_1.jsonl").read_text().splitlines()
+    assert [method_from(json.loads(line)) for line in lines] == EVERY_PART
+
+
+def test_a_method_may_gain_a_field(file, tmp_path, monkeypatch):
+    @dataclass(frozen=True, kw_only=True)
+    class Later(CoCa):
+        patience: int = 3
+
+    pc.Study(SIMPLE, CoCa(), storage=file)
+    monkeypatch.setattr(pc.methods, "CoCa", Later)
+    assert pc.Study.load(file).ask().number == 0
+    assert pc.Study(SIMPLE, Later(), storage=file).ask().number == 1
+    with pytest.raises(pc.Conflict, match="patience=4"):
+        pc.Study(SIMPLE, Later(patience=4), storage=file)
+    pc.Study(SIMPLE, Later(patience=4), storage=tmp_path / "later.db")
+    monkeypatch.undo()
+    with pytest.raises(pc.StorageError, match=r"patience=4.*Upgrade"):
+        pc.Study.load(tmp_path / "later.db").ask()
+
+
+def test_a_study_is_joined_however_finely_its_costs_are_tabulated(file, monkeypatch):
+    def priced(cost):
+        return pc.Problem(SIMPLE.graph, "Y", SIMPLE.actions, "maximize", costs={"X": cost})
+
+    pc.Study(priced(math.exp), seed=4, storage=file)
+    monkeypatch.setattr(costs, "_LEVELS", 100)
+    assert pc.Study(priced(math.exp), storage=file).seed == 4
+    for other in (math.cosh, 1):
+        with pytest.raises(pc.Conflict, match="differs in 'costs'"):
+            pc.Study(priced(other), storage=file)
+
+
+def test_later_releases_upgrade_entries_as_they_read_them(storage, monkeypatch):
+    def double_samples(data):
+        return data | {"samples": 2 * data["samples"]} if "samples" in data else data
+
+    running = pc.Study.load(restore("static_1.sql", storage))
+    before = contents(storage)
+    monkeypatch.setattr(versions, "UPGRADES", [*versions.UPGRADES, double_samples])
+    later = pc.Study.load(storage)
+    assert contents(storage) == before
+    later.tell(4, {"Y": 1.0, "Z": 1.0}, samples=5)
+    assert [r.samples for r in pc.Study.load(storage)._history.completed] == [2, 8, 2, 5]
+
+    monkeypatch.undo()
+    with pytest.raises(pc.StorageError, match="newer than this release"):
+        running.ask()
 
 
 def add_notes(connection):

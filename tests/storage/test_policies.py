@@ -90,11 +90,34 @@ def test_a_users_own_kernel_still_acts_but_is_not_saved(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_policy_is_not_saved_over_a_study(best, file):
+def test_a_policy_replaces_only_a_policy(best, file, tmp_path):
     pc.Study(SIMPLE, seed=5, storage=file)
-    with pytest.raises(pc.CausalError, match="is a database"):
-        best.save(file)
-    assert pc.Study.load(file).seed == 5
+    (table := tmp_path / "trials.csv").write_text("X,Y\n1,2\n")
+    for path in (file, table):
+        with pytest.raises(pc.Conflict, match="is not a policy"):
+            best.save(path)
+    assert (pc.Study.load(file).seed, table.read_text()) == (5, "X,Y\n1,2\n")
+    (tmp_path / "policy.json").write_bytes((FIXTURES / "other_kernels_1.json").read_bytes())
+    assert reloaded(best, tmp_path).scope == best.scope
+    with pytest.raises(pc.StorageError, match="Cannot read"):
+        pc.Recommendation.load(tmp_path / "absent.json")
+
+
+@pytest.mark.parametrize("name", ["policy_1.json", "other_kernels_1.json"])
+def test_a_policy_is_written_as_strict_json_of_version_1(name, tmp_path):
+    pc.Recommendation.load(FIXTURES / name).save(tmp_path / name)
+    written = json.loads((tmp_path / name).read_text(), parse_constant=pytest.fail)
+    assert written == json.loads((FIXTURES / name).read_text())
+
+
+def test_the_other_kernels_and_rules_of_version_1():
+    best = pc.Recommendation.load(FIXTURES / "other_kernels_1.json")
+    assert best.value == pc.Estimate(1.5, np.inf)
+    assert best.act({"V": [0.2, 0.5], "C": 0.2, "E": 0.2}) == pytest.approx(
+        {"A": 0.366269, "B": 0.362292, "D": 0.404516, "K": 0.598267}, rel=1e-4
+    )
+    with pytest.raises(pc.CausalError, match=r"'V' is 0\.2, but earlier it was a list of 2"):
+        best.act({"V": 0.2})
 
 
 @pytest.mark.parametrize(

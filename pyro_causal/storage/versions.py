@@ -1,0 +1,31 @@
+"""The version of an entry, and the way from each version to the next.
+
+An entry is brought up to date as it is read, and its stored text never changes. So its checksum
+stays valid, and an old study opens even where it cannot be written.
+"""
+
+import json
+from collections.abc import Callable
+
+from pyro_causal.storage.plain import Data, as_text
+
+# The first takes an entry of any kind from version 1 to 2, and so on. A new kind of entry, or a
+# change that an older release would misread, adds one. None is ever edited.
+UPGRADES: list[Callable[[Data], Data]] = []
+
+
+class TooNew(Exception):
+    """A later release wrote the entry."""
+
+
+def versioned_text(data: Data) -> str:
+    return as_text({"version": 1 + len(UPGRADES), **data})
+
+
+def upgraded_data(text: str) -> Data:
+    data: Data = json.loads(text)
+    if (version := data.pop("version")) > 1 + len(UPGRADES):
+        raise TooNew(version, 1 + len(UPGRADES))
+    for upgrade in UPGRADES[version - 1 :]:
+        data = upgrade(data)
+    return data

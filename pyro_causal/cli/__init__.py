@@ -29,6 +29,7 @@ from pyro_causal.cli import (
     status,
     tell,
 )
+from pyro_causal.cli.remedies import in_commands
 from pyro_causal.cli.stored import without_passwords
 from pyro_causal.cli.wording import strict
 from pyro_causal.errors import CausalError, CausalWarning
@@ -66,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except CausalError as error:
-        print(f"error: {without_passwords(str(error))}", file=sys.stderr)
+        print(f"error: {without_passwords(in_commands(str(error)))}", file=sys.stderr)
         return exits.BAD_INPUT if options.command is run else exits.code_of(error)
     except KeyboardInterrupt:
         return exits.INTERRUPTED

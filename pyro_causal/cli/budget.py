@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
+from pyro_causal.errors import Conflict
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +18,8 @@ def amount(text: str) -> float | None:
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
     present = steps_of(open_study(options))[-1]
+    if present._ledger.is_committed:
+        raise Conflict("All steps are committed, so no trial is left to pay for.")
     present.budget = options.total
     return {"budget": options.total, "spent": present.spent}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.exits import NoOutcomeYet
-from pyro_causal.cli.stored import add_study_argument, open_study, values_for
+from pyro_causal.cli.stored import add_study_argument, open_study, values_for, warn_of_levels
 from pyro_causal.errors import CausalError
 from pyro_causal.wording import levels_words
 
@@ -31,6 +31,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     if not is_chosen and not study._present()._history.completed:
         raise NoOutcomeYet("No trial of this step is complete. Tell one, or give the levels.")
     decision = study.commit(levels if is_chosen else None)
+    warn_of_levels(study.problem.actions, [decision])
     return {"step": study.step - 1, "steps": study.problem.steps, "set": decision}
 
 

@@ -2,12 +2,21 @@
 
 import argparse
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyro_causal.cli.assignments import add_values_argument
-from pyro_causal.cli.stored import add_trial_arguments, open_study, steps_of, values_for
+from pyro_causal.cli.stored import (
+    add_trial_arguments,
+    open_study,
+    steps_of,
+    values_for,
+    warn_of_levels,
+)
 from pyro_causal.errors import CausalError
 from pyro_causal.wording import level_words
+
+if TYPE_CHECKING:
+    from pyro_causal.study.study import Study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,9 +31,12 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     present = steps_of(study)[-1]
     before = len(corrections_json(present))
     study.correct(options.trial, values_for(study, options))
+    record = present._ledger.record(options.trial)
+    if record.state == "complete":
+        warn_of_levels(present.problem.actions, [record.actions])
     return {
         "trial": options.trial,
-        "state": present._ledger.record(options.trial).state,
+        "state": record.state,
         "corrections": corrections_json(present)[before:],
     }
 
@@ -34,14 +46,17 @@ def describe(result: dict[str, Any]) -> str:
     return "\n".join(lines) or f"Trial {result['trial']} already has those values."
 
 
-def corrections_json(study: Any) -> list[dict[str, Any]]:
+def corrections_json(study: "Study") -> list[dict[str, Any]]:
     from pyro_causal.study.frames import changed_values
 
-    return [c | {"time": c["time"].isoformat()} for c in changed_values(study._ledger)]
+    return [
+        {"trial": change.pop("number"), **change, "time": change["time"].isoformat()}
+        for change in changed_values(study._ledger)
+    ]
 
 
 def correction_words(change: Mapping[str, Any]) -> str:
     old, new = (
         "missing" if v is None else level_words(v, 12) for v in (change["old"], change["new"])
     )
-    return f"Trial {change['number']}: {change['variable']} was {old}, and is now {new}."
+    return f"Trial {change['trial']}: {change['variable']} was {old}, and is now {new}."

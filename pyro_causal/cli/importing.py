@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from pyro_causal.checks import listing
-from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
+from pyro_causal.cli.stored import add_study_argument, open_study, steps_of, warn_of_levels
 from pyro_causal.errors import warn
 from pyro_causal.wording import counted
 
@@ -19,16 +19,18 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     study = open_study(options)
     numbers = study.add_trials(options.table, scope=options.scope)
     present = steps_of(study)[-1]
-    scopes = dict.fromkeys(present._ledger.record(number).scope for number in numbers)
+    records = [present._ledger.record(number) for number in numbers]
+    warn_of_levels(present.problem.actions, (r.actions for r in records if r.state == "complete"))
+    scopes = dict.fromkeys(record.scope for record in records)
     if others := [scope for scope in scopes if scope not in present.scopes]:
         warn(
             f"The method does not search {listing(others)}. Those trials are kept, but may tell "
             f"it little about {listing(present.scopes)}."
         )
-    return {"trials": numbers}
+    return {"trials": len(numbers), "numbers": numbers}
 
 
 def describe(result: dict[str, Any]) -> str:
-    numbers = result["trials"]
+    numbers = result["numbers"]
     span = f", numbered {numbers[0]} to {numbers[-1]}" if len(numbers) > 1 else ""
     return f"Imported {counted(len(numbers), 'trial')}{span}."

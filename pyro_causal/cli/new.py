@@ -27,10 +27,8 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
 
     if options.study.lower().endswith(".toml") or "://" in options.problem:
         raise CausalError("The study comes first, as in: pyro-causal new study.db problem.toml")
-    problem, rest = (
-        read_problem(options.problem),
-        (options.seed, options.observations, options.study),
-    )
+    problem = read_problem(options.problem)
+    rest = options.seed, options.observations, options.study
     study: Study | DynamicStudy
     if isinstance(problem, Problem):
         study = Study(problem, options.method or "auto", *rest, budget=options.budget)

@@ -26,14 +26,15 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "direction": study.problem.direction,
         "method": method if isinstance(method, str) else describe_method(method),
         "seed": study.seed,
-        "trials": {state: states[state] for state in ("complete", "pending", "failed")},
+        "trials": len(ledger.history.records),
+        "states": {state: states[state] for state in ("complete", "pending", "failed")},
         "spent": ledger.budget.spent,
         "budget": ledger.budget.total,
         "pending": [
             {
                 "trial": record.number,
                 "scope": scope_data(record.scope),
-                "asked": ledger.asked[record.number].isoformat(),
+                "asked_at": ledger.asked[record.number].isoformat(),
                 "values": dict(record.values),
             }
             for record in ledger.history.unfinished()
@@ -51,11 +52,11 @@ def describe(result: dict[str, Any]) -> str:
     for step, decision in enumerate(result.get("decisions", ())):
         lines.append(f"Step {step}: committed to set {levels_words(decision)}")
     of_step = f" of step {min(result['step'], result['steps'] - 1)}" if "step" in result else ""
-    counts = ", ".join(f"{count:,} {state}" for state, count in result["trials"].items())
+    counts = ", ".join(f"{count:,} {state}" for state, count in result["states"].items())
     limit = "" if result["budget"] is None else f" of {result['budget']:g}"
     lines += [f"Trials{of_step}: {counts}", f"Spent: {result['spent']:g}{limit}"]
     for trial in result["pending"]:
-        since = f"{datetime.fromisoformat(trial['asked']).astimezone():%Y-%m-%d %H:%M %Z}"
+        since = f"{datetime.fromisoformat(trial['asked_at']).astimezone():%Y-%m-%d %H:%M %Z}"
         values = f", with {levels_words(trial['values'])}" if trial["values"] else ""
         lines.append(
             f"Trial {trial['trial']} is pending since {since}: {Scope(trial['scope'])}{values}"

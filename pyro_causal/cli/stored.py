@@ -3,9 +3,12 @@
 import argparse
 import re
 import shlex
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 from pyro_causal.cli.assignments import read_assignments
+from pyro_causal.errors import warn
+from pyro_causal.problem.domains import Domain, holds
 from pyro_causal.problem.dynamic import split
 from pyro_causal.problem.values import Value
 
@@ -38,13 +41,16 @@ def steps_of(study: AnyStudy) -> list["Study"]:
     return [study] if isinstance(study, Study) else study.studies
 
 
-def step_of(study: AnyStudy) -> int | None:
-    return getattr(study, "step", None)
+def warn_of_levels(domains: Mapping[str, Domain], settings: Iterable[Mapping[str, Value]]) -> None:
+    """A level outside its domain is allowed, but is more often a slip of the finger."""
+    strays = {n: v for levels in settings for n, v in levels.items() if not holds(domains[n], v)}
+    for name, level in strays.items():
+        warn(f"{name!r} is {level}, outside its domain {domains[name]}. It is kept as given.")
 
 
 def values_for(study: AnyStudy, options: argparse.Namespace) -> dict[str, Value]:
     """The typed values, by full names. Those of a dynamic study's present step may be bare."""
-    ledger, step = steps_of(study)[-1]._ledger, step_of(study)
+    ledger, step = steps_of(study)[-1]._ledger, getattr(study, "step", None)
     nodes, domains = ledger.problem.graph.nodes, ledger.problem.actions
     bare = {split(n)[0]: n for n in nodes if step is not None and split(n)[1] == ledger.step}
     full = bare | {name: name for name in nodes}
@@ -55,8 +61,9 @@ def values_for(study: AnyStudy, options: argparse.Namespace) -> dict[str, Value]
 
 
 def command_line(verb: str, options: argparse.Namespace, *words: object) -> str:
-    """One for the user to run next. A URL is not repeated, since it may hold a password."""
-    study = "URL" if "://" in options.study else options.study
+    """One for the user to run next. A server's URL may hold a password, and is not repeated."""
+    is_server = "://" in options.study and not options.study.startswith("sqlite:")
+    study = "URL" if is_server else options.study
     return shlex.join(["pyro-causal", verb, study, *map(str, words)])
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyro_causal.checks import as_count, listing, require_known
-from pyro_causal.errors import CausalError, Conflict, warn
+from pyro_causal.errors import CausalError, warn
 from pyro_causal.files.text import located
 from pyro_causal.graph.scope import Scope, contexts_of, in_order
 from pyro_causal.problem.domains import Categorical, Domain, Integer, text_choices
@@ -15,6 +15,7 @@ from pyro_causal.study import outcomes
 from pyro_causal.study.frames import OWN_COLUMNS
 from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.reading import Reader
+from pyro_causal.study.repeats import check_for_repeats
 from pyro_causal.study.scope_text import read_scope
 from pyro_causal.study.spellings import choice_spelt, vector_spelt
 from pyro_causal.tables import TableSource, read_table
@@ -72,16 +73,8 @@ def read_rows(
             set_by = scopes[given] if isinstance(given, str) else outcomes.as_scope(given)
             count = _whole(cells.get("samples", 1)) if "samples" in own else 1
             samples = as_count(count, "samples")
-            rows.append(
-                Row(
-                    where,
-                    plain("number", cells.get("number")),
-                    set_by,
-                    state == "failed",
-                    values,
-                    samples,
-                )
-            )
+            number = plain("number", cells.get("number"))
+            rows.append(Row(where, number, set_by, state == "failed", values, samples))
     if left_out:
         reason = "are pending, or of another step" if has_steps else "are pending"
         warn(f"{place}: these rows {reason}, and are left out: {listing(left_out)}.")
@@ -93,10 +86,8 @@ def records_of(rows: Sequence[Row], ledger: Ledger, scopes: Sequence[Scope]) -> 
     from pyro_causal.methods.scopes import require_possible
 
     reader = Reader(ledger.problem, dict(ledger.reader.kinds))
-    _refuse_stray_text(
-        rows,
-        frozenset().union(*map(contexts_of, scopes)) - {*reader.kinds, *ledger.problem.actions},
-    )
+    contexts = frozenset().union(*map(contexts_of, scopes))
+    _refuse_stray_text(rows, contexts - {*reader.kinds, *ledger.problem.actions})
     records, possible = [], set(scopes)
     for number, row in enumerate(rows, len(ledger.history.records)):
         with located(row.place):
@@ -115,7 +106,8 @@ def records_of(rows: Sequence[Row], ledger: Ledger, scopes: Sequence[Scope]) -> 
                 )
             records.append(record := outcomes.added(record, row.values, reader, scopes))
             reader.remember(record.values, contexts_of(record.scope))
-    _refuse_repeats(rows, records, ledger)
+    if rows:
+        check_for_repeats(records, [r.number for r in rows], [r.place for r in rows], ledger)
     return records
 
 
@@ -130,38 +122,6 @@ def _refuse_stray_text(rows: Sequence[Row], contexts: Iterable[str]) -> None:
                 "most rows it is a number. Correct it; or, if all are labels, start each number "
                 "with an apostrophe."
             )
-
-
-def _refuse_repeats(rows: Sequence[Row], new: Sequence[Record], ledger: Ledger) -> None:
-    """Trials that counted twice would make the surrogate too sure. One may recur by chance."""
-    if len(new) > 1 and (_was_imported(new, ledger) or _was_exported(rows, new, ledger)):
-        raise Conflict(
-            f"{rows[0].place} and the rows after it repeat trials that the study already has. "
-            "Nothing was imported. Keep only the new rows; or, if these trials really were run "
-            "again with the same outcomes, add them one at a time."
-        )
-
-
-def _was_imported(new: Sequence[Record], ledger: Ledger) -> bool:
-    """The table may have grown since."""
-    old = [record for record in ledger.history.records if record.number not in ledger.asked]
-    starts = (start for start in range(len(old) - 1) if _is_same(old[start], new[0]))
-    return any(all(map(_is_same, old[start:], new)) for start in starts)
-
-
-def _was_exported(rows: Sequence[Row], new: Sequence[Record], ledger: Ledger) -> bool:
-    old: dict[Value, Record] = {record.number: record for record in ledger.history.completed}
-    pairs = zip((row.number for row in rows), new, strict=True)
-    alike = [_is_same(old[number], record) for number, record in pairs if number in old]
-    return sum(alike) > max(1, 0.9 * len(alike))
-
-
-def _is_same(first: Record, second: Record) -> bool:
-    def content(record: Record) -> object:
-        # NaN is the one value that differs from itself; a table leaves its cell empty.
-        return record.scope, {n: v for n, v in record.values.items() if v is not None and v == v}
-
-    return content(first) == content(second)
 
 
 def _require_shape(table: Any, target: str, variables: Mapping[str, str], has_scope: bool) -> None:

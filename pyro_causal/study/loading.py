@@ -1,8 +1,6 @@
 """Opening a stored study of either kind, without building its search."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyro_causal.problem.background import Background
@@ -22,10 +20,12 @@ def load(
     """Unless it `will_search`, a study opens even without the user's own part of its method."""
     journal = StoredJournal(storage)
     stored = journal.definition
-    get_method: Callable[[], Any] = partial(method_from, stored.method)
+
+    def get_method() -> Any:
+        return method_from(stored.method) if method is None else method
+
     if method is not None:
         stored.require_same(replace(stored, method=method_data(method)), journal.address.shown)
-        get_method = partial(lambda given: given, method)
     elif will_search and (own := own_parts(stored.method)):
         raise needs_own(own)
     if isinstance(stored.problem, DynamicProblem):
@@ -33,9 +33,7 @@ def load(
         from pyro_causal.dynamic.study import DynamicStudy
 
         return DynamicStudy._loaded(journal, get_method)
-    ledger, background = (
-        Ledger(stored.problem, stored.observations),
-        Background(stored.observations),
-    )
+    ledger = Ledger(stored.problem, stored.observations)
+    background = Background(stored.observations)
     journal.follow(ledger.apply)
     return Study._assembled(ledger, journal, stored.seed, lambda: (get_method(), background))

@@ -30,6 +30,7 @@ from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.narrowness import doubts_from
 from pyro_causal.study.observations import read_observations
 from pyro_causal.study.recommendation import Recommendation
+from pyro_causal.study.scope_text import read_scope
 from pyro_causal.study.trial import Trial
 from pyro_causal.tables import TableSource
 from pyro_causal.wording import counted
@@ -46,6 +47,10 @@ AnyMethod: TypeAlias = "str | Method | JointMethod"
 Storage: TypeAlias = str | os.PathLike[str]
 # Gives what a search needs beside the trials, when one is first built.
 Recipe: TypeAlias = Callable[[], tuple[AnyMethod, Background]]
+
+
+def _ingredients(method: AnyMethod, background: Background) -> tuple[AnyMethod, Background]:
+    return method, background
 
 
 class Study:
@@ -93,7 +98,9 @@ class Study:
         columns = {} if observations is None else read_observations(observations, problem)
         ledger, drawn = Ledger(problem, columns), secrets.randbits(63) if seed is None else seed
         ledger.budget.total = budget
-        self._set_up(ledger, Journal(ledger.apply), drawn, lambda: (method, Background(columns)))
+        # Not a lambda, which could not be sent to another process.
+        recipe = partial(_ingredients, method, Background(columns))
+        self._set_up(ledger, Journal(ledger.apply), drawn, recipe)
         # This refuses a bad method before anything is stored.
         if self._build_search().is_pruned:
             for doubt in doubts_from(columns, problem):
@@ -159,6 +166,10 @@ class Study:
         title = f"Study to {problem.direction} {problem.target}: {trials}"
         return html_table(title, rows, ("Scope", *map(str.capitalize, STATES)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy builds its own search from the trials, as a loaded study does.
+        return vars(self) | {"_built": None}
+
     def ask(self) -> Trial:
         """Start a trial and pick its scope. Several may be pending at once.
 
@@ -218,10 +229,13 @@ class Study:
 
         Args:
             scope: The variables that were set; or a `Scope`, if their levels depended on others.
+                Text is read as in a table.
             outcome: As for `tell`, with the level of each action.
         """
         from pyro_causal.methods.scopes import require_possible
 
+        if isinstance(scope, str):
+            scope = read_scope(scope, {name: name for name in self.problem.graph.nodes})
         scope, scopes = outcomes.as_scope(scope), self.scopes
         require_possible(scope, self.problem)
 

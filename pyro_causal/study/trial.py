@@ -17,13 +17,13 @@ class Trial:
 
     Attributes:
         scope: What to measure first, and what to set.
-        asked: When it was asked for, in UTC.
+        asked_at: When it was asked for, in UTC.
     """
 
     number: int
     scope: Scope
     _study: "Study" = field(repr=False)
-    asked: datetime = field(repr=False, compare=False)
+    asked_at: datetime = field(repr=False, compare=False)
 
     def act(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The value of every action whose contexts are all in `seen`.

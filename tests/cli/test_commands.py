@@ -90,7 +90,7 @@ def test_bad_files(command, tmp_path, content, message):
     ("arguments", "message"),
     [
         (["run", "hiden_gain"], "Did you mean 'hidden_gain'"),
-        (["run", "some/where.toml"], "not a Python file"),
+        (["run", "some/where.txt"], "not a Python file"),
         (["run", "psa", "--trials", 0], "--trials must be"),
         (["run", "psa", "--method", "ucb"], "Unknown method"),
     ],

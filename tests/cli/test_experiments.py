@@ -85,7 +85,7 @@ def test_a_trial_in_stages_says_what_comes_next(run, result):
 
     run("export s.db trials.xlsx")
     run("new copy.db staged.toml")
-    assert result("import copy.db trials.xlsx") == {"trials": [0]}
+    assert result("import copy.db trials.xlsx") == {"trials": 1, "numbers": [0]}
     assert pc.Study.load("copy.db")._history.completed[0].samples == 3
 
 
@@ -110,6 +110,25 @@ def test_a_study_with_steps(run, result):
     decision = {name[0]: level for name, level in best.items()}
     assert result("commit s.db")["set"] == decision
     assert result("status s.db")["decisions"] == [{"X": 2}, decision]
+    assert "with the command status" in run("ask s.db")[1]
+    assert run("budget s.db 3")[0] == 4
+
+
+def test_a_level_outside_its_domain_is_pointed_out_and_charged_in_full(run, result):
+    study = "'sqlite:///s.db?study=beds'"
+    assert result(f"new {study} problem.toml")["next"] == f"pyro-causal ask {study}"
+    run(f"ask {study}")
+    told = run(f"tell {study} 0 Heat=20 Water=50 Variety=plum Yield=1")
+    assert "'Water' is 50, outside its domain" in told[1]
+    assert result(f"status {study}")["spent"] == 1 + 0.2 * 50 + 3
+    (change,) = result(f"correct {study} 0 Water=5")["corrections"]
+    assert (change["trial"], change["old"], change["new"]) == (0, 50, 5)
+    status = result(f"status {study}")
+    assert (status["trials"], status["states"]["complete"], status["spent"]) == (1, 1, 5)
+
+
+def test_the_scopes_of_a_problem_file(result):
+    assert result("scopes problem.toml") == [{"Variety": ["Heat"], "Water": ["Heat"]}]
 
 
 def test_each_kind_of_failure_has_its_code_and_changes_nothing(run):
@@ -125,6 +144,11 @@ def test_each_kind_of_failure_has_its_code_and_changes_nothing(run):
         ("act s.db 1 Soil = 1", 2, "no space around the ="),
         ("act s.db 1 Soyl=1", 2, "Did you mean 'Soil'"),
         ("tell s.db 1 Y=1 y=2", 2, "'Y' is given twice"),
+        ("tell s.db 1 Soil=1", 2, "use the command fail"),
+        ("tell s.db 1 Y=1", 2, "Use the command act first"),
+        ("new t.db staged.toml --method gc-cbo", 2, "Give --observations"),
+        ("run staged.toml", 2, "use the commands new, ask and tell"),
+        ("scopes steps.toml", 2, "has steps"),
         ("tell s.db 7 Y=1", 2, "There is no trial 7"),
         ("commit s.db", 2, "no steps to commit"),
         ("new staged.toml s.db", 2, "The study comes first"),
@@ -134,7 +158,7 @@ def test_each_kind_of_failure_has_its_code_and_changes_nothing(run):
         ("tell s.db 0 Y=1", 4, "already failed"),
         ("new s.db problem.toml", 4, "already holds another study"),
         ("export s.db past_trials.csv", 4, "--force"),
-        ("ask s.db", 5, "The budget is exhausted"),
+        ("ask s.db", 5, "raise it with budget"),
         ("best s.db", 6, "No trial is complete"),
         ("effect hidden.toml observations.csv Cuts=1st", 6, "Cuts"),
     ]:

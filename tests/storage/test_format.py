@@ -73,7 +73,7 @@ def test_a_static_study_of_version_1(storage):
     assert [(r.number, r.samples) for r in study._history.completed] == [(0, 1), (2, 4), (1, 1)]
     assert study.corrections().iloc[0, :4].tolist() == [1, "Y", 25.0, 2.5]
     (pending,) = study.pending
-    assert pending.asked < datetime(2027, 1, 1, tzinfo=UTC)
+    assert pending.asked_at < datetime(2027, 1, 1, tzinfo=UTC)
     assert pending.act() == table.loc[4, list(pending.scope)].to_dict()
     study.tell(pending, {"Y": 1.0, "Z": 1.0})
     assert study.ask().number == 5

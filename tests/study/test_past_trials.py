@@ -3,6 +3,7 @@
 import math
 from datetime import UTC, datetime
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -115,7 +116,7 @@ def test_pending_trials_are_listed_with_when_they_were_asked():
     trials = [study.ask() for _ in range(3)]
     study.fail(1)
     assert study.pending == [trials[0], study.trial(2)]
-    assert start <= study.pending[0].asked <= study.pending[1].asked <= datetime.now(UTC)
+    assert start <= study.pending[0].asked_at <= study.pending[1].asked_at <= datetime.now(UTC)
 
 
 def test_a_slip_in_the_first_row_is_not_blamed_on_the_second():
@@ -130,3 +131,30 @@ def test_choices_may_be_written_in_another_letter_case():
     study.add_trials(table, scope="seed")
     observed = study._recipe()[1].observations["Seed"]
     assert study.to_dataframe()["Seed"].tolist() == observed == ["late", "early"] * 2
+
+
+def test_a_table_is_known_again_after_sorting_or_a_correction():
+    table = pd.DataFrame({"X1": [0.1 * n for n in range(6)], "C": 0.5, "Y": 1.5})
+    study = two_scopes()
+    study.add_trials(table, scope="X1")
+    study.correct(0, {"Y": 2.5})
+    for again in (table[::-1], table[:2], table[:2].assign(Y=[2.5, 1.5])):
+        with pytest.raises(pc.Conflict, match="repeat trials"):
+            study.add_trials(again, scope="X1")
+    with pytest.warns(pc.CausalWarning, match="row 3 equals a trial.*withdraw trial 6"):
+        assert study.add_trials(table[3:4], scope="X1") == [6]
+
+
+def test_outcomes_that_recur_by_chance_are_imported():
+    study, rng = direct({"X": pc.Integer(0, 3)}), np.random.default_rng(0)
+    for rows in (20, 6, 20):
+        study.add_trials(
+            {"X": rng.integers(4, size=rows), "Y": rng.integers(2, size=rows)}, scope="X"
+        )
+    assert len(study.to_dataframe()) == 46
+
+
+def test_one_trials_scope_is_read_as_a_tables_is():
+    study = two_scopes()
+    study.add_trial("X1, X2", {"X1": 0.1, "X2": 0.2, "Y": 1.0})
+    assert study.to_dataframe()["scope"].tolist() == ["<X1, X2>"]

@@ -1,5 +1,7 @@
 import math
+import multiprocessing
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -213,3 +215,12 @@ def test_a_later_call_may_bring_only_the_new_context():
     actions = {"A": pc.Real(0, 1), "B": pc.Real(0, 1)}
     trial = direct(actions, ["C", "Z"], method=CoCa(scopes=[{"A": "C", "B": ["C", "Z"]}])).ask()
     assert trial.act({"C": 1}) | trial.act({"Z": 1}) == trial.act({"C": 1, "Z": 1})
+
+
+def test_a_study_in_memory_can_be_sent_to_another_process():
+    study = drive(two_scopes(), 3, cosine, uniform_context)
+    sender, receiver = multiprocessing.Pipe()
+    with ThreadPoolExecutor() as pool, sender:
+        arrival = pool.submit(receiver.recv)
+        sender.send(study)
+    assert arrival.result().ask().act({"C": 0.1}) == study.ask().act({"C": 0.1})

@@ -87,7 +87,7 @@ def records_of(rows: Sequence[Row], ledger: Ledger, scopes: Sequence[Scope]) -> 
 
     reader = Reader(ledger.problem, dict(ledger.reader.kinds))
     contexts = frozenset().union(*map(contexts_of, scopes))
-    _refuse_stray_text(rows, contexts - {*reader.kinds, *ledger.problem.actions})
+    _refuse_mixed_kinds(rows, contexts - {*reader.kinds, *ledger.problem.actions})
     records, possible = [], set(scopes)
     for number, row in enumerate(rows, len(ledger.history.records)):
         with located(row.place):
@@ -111,17 +111,19 @@ def records_of(rows: Sequence[Row], ledger: Ledger, scopes: Sequence[Scope]) -> 
     return records
 
 
-def _refuse_stray_text(rows: Sequence[Row], contexts: Iterable[str]) -> None:
+def _refuse_mixed_kinds(rows: Sequence[Row], contexts: Iterable[str]) -> None:
     """A context takes its kind from its first value, so a slip there would blame the next row."""
     for name in in_order(contexts):
         filled = [row for row in rows if name in row.values and not row.has_failed]
-        strays = [row for row in filled if isinstance(row.values[name], str)]
-        if 0 < len(strays) < len(filled) / 2:
-            raise CausalError(
-                f"{strays[0].place}: The context {name!r} is {strays[0].values[name]!r}, but in "
-                "most rows it is a number. Correct it; or, if all are labels, start each number "
-                "with an apostrophe."
-            )
+        texts = [row for row in filled if isinstance(row.values[name], str)]
+        others = [row for row in filled if not isinstance(row.values[name], str)]
+        for strays, usual in ((texts, "a number"), (others, "text")):
+            if 0 < len(strays) < len(filled) / 2:
+                raise CausalError(
+                    f"{strays[0].place}: The context {name!r} is {strays[0].values[name]!r}, but "
+                    f"in most rows it is {usual}. Correct it; or, if all are labels, start each "
+                    "number with an apostrophe."
+                )
 
 
 def _require_shape(table: Any, target: str, variables: Mapping[str, str], has_scope: bool) -> None:

@@ -123,6 +123,8 @@ def test_a_slip_in_the_first_row_is_not_blamed_on_the_second():
     table = {"X1": [0.1] * 3, "C": ["#REF!", 1, 2], "Y": [1, 2, 3]}
     with pytest.raises(pc.CausalError, match="row 0: The context 'C' is '#REF!', but in most rows"):
         two_scopes().add_trials(table, scope="X1")
+    with pytest.raises(pc.CausalError, match=r"row 0: .* is 7, but in most rows it is text.*apost"):
+        two_scopes().add_trials(table | {"C": [7, "clay", "sand"]}, scope="X1")
 
 
 def test_choices_may_be_written_in_another_letter_case():

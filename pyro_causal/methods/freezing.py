@@ -87,9 +87,9 @@ def _surface(model: RewardModel) -> Surface:
         raise _unsupported(f"is a {name}")
     if list(kernel.active_dims) != list(range(regression.X.shape[1])):
         raise _unsupported("leaves out some inputs")
-    weights = regression._weights * kernel.variance.item()
-    bumps = Bumps(name, _array(kernel.lengthscale).reshape(-1), warp, regression.X, weights)
-    return Surface(float(covariance.level * regression._weights.sum()), (bumps,))
+    weights = regression.weights * kernel.variance.item()
+    bumps = Bumps(name, _array(kernel.lengthscale).reshape(-1), warp, regression.support, weights)
+    return Surface(float(covariance.level * regression.weights.sum()), (bumps,))
 
 
 def _affine(surface: Surface, factor: float, shift: float) -> Surface:

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from pyro_causal.errors import CausalError
 from pyro_causal.surrogates.covariance import Tunable
 from pyro_causal.surrogates.regression import Regression
+from pyro_causal.surrogates.sparse import regression_for
 
 # The noise variance has a gamma prior. It leans towards noise, so that a few lucky trials are not
 # taken for a peak, yet a handful of consistent ones overrules it.
@@ -61,7 +62,7 @@ def fit(
         # More noise makes any finite covariance matrix positive definite.
         with suppress(np.linalg.LinAlgError, ValueError):
             noise = math.exp(loss.best[-1]) * inflation
-            regression = Regression(X, y, covariance, noise, shares)
+            regression = regression_for(X, y, covariance, noise, shares)
             return Fit(regression, loss.best, loss.penalty(loss.best)[0])
     raise CausalError("The kernel gives no valid covariance matrix; check it for NaN.")
 

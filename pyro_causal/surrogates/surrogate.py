@@ -150,7 +150,7 @@ class RewardModel:
         # Parts that fit the processor's cache are faster, and bound the memory.
         inputs, size = (
             self.inputs(contexts, points),
-            max(64, _KERNEL_ENTRIES_AT_ONCE // len(self.points)),
+            max(64, _KERNEL_ENTRIES_AT_ONCE // len(self.regression.support)),
         )
         results = np.concatenate([query(inputs[i : i + size]) for i in range(0, len(inputs), size)])
         return results.reshape(*points.shape[:2], *results.shape[1:])

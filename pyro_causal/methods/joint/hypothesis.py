@@ -14,6 +14,7 @@ from pyro_causal.surrogates.low_rank import LowRankRegression
 from pyro_causal.surrogates.regression import Regression
 from pyro_causal.surrogates.set_covariance import Base, Columns, SetCovariance, Term
 from pyro_causal.surrogates.set_maximiser import Settings
+from pyro_causal.surrogates.sparse import regression_for
 from pyro_causal.surrogates.target_scale import TargetScale
 
 # An earlier step's trial measures the present function, plus a shift and whatever has drifted.
@@ -84,7 +85,7 @@ class Hypothesis:
             self._loudness = _loudness(X[:, 0], fitted.regression.surprises())
             shares = shares * [self._loudness[number] for number in X[:, 0]]
             with suppress(np.linalg.LinAlgError):
-                self.regression = Regression(X, y, covariance, noise, shares)
+                self.regression = regression_for(X, y, covariance, noise, shares)
         present = trials.lags == 0
         self._first_present = len(X) if is_empty else int((~present).sum())
         # A low-rank regression keeps no trials, so the one that was tuned stands in for it.

@@ -252,7 +252,7 @@ class DynamicStudy:
 
     def _present(self) -> Study:
         if self.step == self._problem.steps:
-            raise CausalError(
+            raise Conflict(
                 f"All {self.step} steps are committed. Read study.decisions, or pose a problem "
                 "with more steps."
             )

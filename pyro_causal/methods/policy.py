@@ -13,7 +13,6 @@ from pyro_causal.methods.failures import FailureRisk
 from pyro_causal.methods.induction import Induction
 from pyro_causal.methods.learner import Learner
 from pyro_causal.methods.search import CAUTION, first_trials
-from pyro_causal.methods.thinning import thinned
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.numerics import isolated
@@ -32,9 +31,7 @@ class Policy:
         self.rows = learner.rows[-_MOST_CONTEXTS:]
         task = replace(task, settings=replace(task.settings, power_transform=False))
         self._induction = induction = Induction(task, margin=CAUTION)
-        self._kept = thinned(len(learner.rows))
-        fitted, rewards = [learner.rows[i] for i in self._kept], learner.rewards[self._kept]
-        induction.fit(fitted, rewards, pooled_spread, learner.imagine(told))
+        induction.fit(learner.rows, learner.rewards, pooled_spread, learner.imagine(told))
         self._risks = {s: FailureRisk.of(model, failed[s]) for s, model in induction.models.items()}
         if self.stages:
             self.reward = self._modelled_reward(self.rows)
@@ -74,7 +71,7 @@ class Policy:
             return {}
         model = self._induction.models[self.stages[-1]]
         found = model.regression.held_out()[model.first_real :] * model.scale.spread
-        return dict(zip(self._kept, found, strict=True))
+        return dict(enumerate(found))
 
     def _best_points(self, stage: Stage, contexts: np.ndarray) -> np.ndarray:
         return exploit(self._induction.models[stage], contexts, _ROUNDS, risk=self._risks[stage])

@@ -32,6 +32,13 @@ class SparseRegression(Regression):
         noise, kernel = X.new_tensor(self.noise), self._pyro_kernel()
         return gp.models.SparseGPRegression(X, y, kernel, inducing, noise, None, "FITC", 0.0)
 
+    def held_out(self) -> np.ndarray:
+        cross = self._between(self.X, self.support)
+        doubt = np.square(self._inverse @ cross.T).sum(0) - np.square(self._whiten(cross)).sum(0)
+        kept = (1 - doubt / self._noises).clip(1e-6)
+        errors = self.y - cross @ self.weights
+        return np.column_stack([errors / kept, np.sqrt(self._noises / kept)])
+
     def surprises(self) -> np.ndarray:
         """Each target's squared standard score, given them all."""
         return np.asarray((self.y - self.mean(self.X)) ** 2 / self._noises)

@@ -35,6 +35,7 @@ def test_an_extended_sparse_posterior_is_pyros():
 def test_it_is_close_to_the_exact_one():
     sparse, exact = regression(SparseRegression, 900), regression(Regression, 900)
     assert sparse.predict(NEW, NEW[:3]) == pytest.approx(exact.predict(NEW, NEW[:3]), abs=0.01)
+    assert sparse.held_out() == pytest.approx(exact.held_out(), abs=0.02)
     assert sparse.information_gain() == pytest.approx(exact.information_gain(), rel=0.03)
 
 

@@ -1,6 +1,5 @@
 """The decisions of a method that picks its set and its levels together."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +13,6 @@ from pyro_causal.methods.joint.method import JointMethod, Offers
 from pyro_causal.methods.joint.survey import Survey
 from pyro_causal.methods.prices import Prices
 from pyro_causal.methods.search import CAUTION, Best, Miss, Search, Setup, first_trials
-from pyro_causal.methods.thinning import MOST_TRIALS, thinned
 from pyro_causal.methods.variety import repeats
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
@@ -53,7 +51,6 @@ class JointSearch(Search):
         self._prices = Prices(self._space, setup.problem.costs)
         self.observes = method.observes(setup.background.rows)
         self.is_pruned = method.sets == "pomis"
-        self._thinned: tuple[int, JointSearch] | None = None
 
     def start(self, number: int) -> tuple[Scope, Mapping[str, Value]]:
         setup, beliefs = self._setup, self._beliefs
@@ -82,13 +79,13 @@ class JointSearch(Search):
 
     def candidates(self) -> list[Best]:
         with isolated():
-            final = self._final()
-            margins = (CAUTION, 0.0) if final._beliefs.bounded else (0.0,)
-            return [final._as_best(final._best_setting(margin)) for margin in margins]
+            margins = (CAUTION, 0.0) if self._updated().bounded else (0.0,)
+            return [self._as_best(self._best_setting(margin)) for margin in margins]
 
     def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
         with isolated():
-            return self._final()._value_of(Settings.of(self._space, [actions]))
+            self._beliefs.update()
+            return self._value_of(Settings.of(self._space, [actions]))
 
     def appraisals(self) -> list[Best]:
         """The best levels that were tried in each set, feasible ones first."""
@@ -96,37 +93,26 @@ class JointSearch(Search):
         if not records:
             return []
         with isolated():
-            final, tried = self._final(), self._beliefs.settings_of(records)
-            beliefs = final._beliefs
+            beliefs, tried = self._updated(), self._beliefs.settings_of(records)
             order = np.lexsort((beliefs.target.predict(tried)[:, 0], -beliefs.excess(tried, 0.0)))
             leaders = {records[index].scope: index for index in order}
-            return [final._as_best(tried[index : index + 1]) for index in leaders.values()]
+            return [self._as_best(tried[index : index + 1]) for index in leaders.values()]
 
     def misses(self, scope: Scope) -> list[Miss]:
         with isolated():
-            return self._final()._beliefs.target.misses()
+            return self._updated().target.misses()
 
     def diagnostics(self) -> dict[str, float]:
         with isolated():
-            self._beliefs.update()
-            return self._beliefs.diagnostics()
+            return self._updated().diagnostics()
 
     def state_under(self, actions: Mapping[str, Value]) -> dict[str, tuple[float, float]]:
         with isolated():
             return self._beliefs.state_under(actions)
 
-    def _final(self) -> "JointSearch":
-        """The search that results come from, up to date: this, or one on fewer of its trials."""
-        final, told = self, self._setup.history.completed
-        if len(told) > MOST_TRIALS:
-            if self._thinned is None or self._thinned[0] != len(told):
-                fewer = copy.copy(self._setup.history)
-                fewer.completed = [told[index] for index in thinned(len(told))]
-                setup = replace(self._setup, history=fewer)
-                self._thinned = len(told), JointSearch(setup, self._method)
-            final = self._thinned[1]
-        final._beliefs.update()
-        return final
+    def _updated(self) -> Beliefs:
+        self._beliefs.update()
+        return self._beliefs
 
     def _chance_of_observing(self) -> float:
         if not self.observes:

@@ -7,6 +7,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 demo: $(VENV)/.installed
 	$(BIN)/pyro-causal run hidden_gain --trials 300 --seed 0
+	$(BIN)/python -c "import pyro_causal as pc; from pyro_causal.models.hidden_gain import problem; \
+	pc.optimize(problem, trials=300, seed=0).report('report.html')"
+	@echo "Open report.html to see the policy and its evidence."
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest

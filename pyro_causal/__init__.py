@@ -89,7 +89,7 @@ _HOMES = {
     "Study": "study.study",
     "Trial": "study.trial",
 }
-_SUBPACKAGES = ("bench", "methods", "models")
+_SUBPACKAGES = ("bench", "methods", "models", "plots")
 
 __all__ = list(_HOMES)
 

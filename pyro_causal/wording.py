@@ -55,4 +55,6 @@ def to_precision(numbers: Sequence[float], error: float) -> list[str]:
     digits = (
         2 + math.floor(math.log10(size)) - math.floor(math.log10(error)) if is_measurable else 4
     )
-    return [f"{number:#.{min(max(digits, 3), 15)}g}".rstrip(".") for number in numbers]
+    # Thousands and millions read better in full than with an exponent.
+    least = len(f"{size:.0f}") if 100 <= size < 1e9 else 3
+    return [f"{number:#.{min(max(digits, least), 15)}g}".rstrip(".") for number in numbers]

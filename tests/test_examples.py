@@ -51,7 +51,7 @@ def test_links_between_pages_resolve():
 
 def test_every_public_name_loads_and_is_documented():
     listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for module in (pc, pc.methods, pc.bench):
+    for module in (pc, pc.plots, pc.methods, pc.bench):
         for name in module.__all__:
             assert getattr(module, name).__doc__
             assert f"`{name}`" in listed

@@ -1,6 +1,7 @@
 """A sequence of studies, each closed by a decision that the later ones build on."""
 
 import math
+import os
 import secrets
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -209,6 +210,12 @@ class DynamicStudy:
             table.insert(0, "step", number, allow_duplicates=True)
             tables.append(table)
         return pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """As `Study.report`, with the decisions so far."""
+        from pyro_causal.report.page import write_report
+
+        write_report(self, path)
 
     @classmethod
     def _loaded(cls, journal: "StoredJournal", get_method: Callable[[], Any]) -> "DynamicStudy":

@@ -58,12 +58,12 @@ class Policy:
             points = self._best_points(stage, model.contexts.features([known]))
         return model.actions.values(points[0])
 
-    def ties(self, stage: Stage, rows: Rows) -> np.ndarray:
-        """Which of these contexts and actions the trials cannot tell from the first."""
+    def contrasts(self, stage: Stage, rows: Rows) -> np.ndarray:
+        """By how many standard errors each row's mean reward differs from the first row's."""
         model = self._induction.models[stage]
         with isolated():
             mean, deviation = model.regression.differences(model.inputs_of(rows)).T
-        return np.asarray(np.abs(mean) <= CAUTION * deviation)
+        return np.asarray(np.abs(mean) / deviation)
 
     def held_out(self) -> dict[int, np.ndarray]:
         """As `Regression.held_out`, in rewards, by the trials' positions in the scope."""

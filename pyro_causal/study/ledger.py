@@ -42,6 +42,7 @@ class Ledger:
         self.amendments: list[Amendment] = []
         self.doubts: dict[int, list[str]] = {}
         self.is_committed = False
+        self.observations = observations
         self._observed = {name: column[0] for name, column in observations.items()}
         self.reader = self.reader_after([])
         self._watch = NarrownessWatch(problem)

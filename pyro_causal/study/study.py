@@ -298,6 +298,12 @@ class Study:
         """
         return trials_frame(self._latest.history.records, self.problem.graph.nodes)
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the recommendation, its evidence and its warnings as one offline HTML file."""
+        from pyro_causal.report.page import write_report
+
+        write_report(self, path)
+
     @classmethod
     def _assembled(cls, ledger: Ledger, journal: Journal, seed: int, recipe: Recipe) -> "Study":
         study = cls.__new__(cls)

@@ -24,7 +24,7 @@ BOX_LOOKS = {
     "action": Look("#d3e8f7", "#0072b2"),
     "is set": Look("#0072b2", "#0072b2", "#ffffff"),
     "is seen first": Look("#cdeee3", "#009e73"),
-    "possible context": Look("#e9f7f2", "#6cc3a9"),
+    "may be seen": Look("#e9f7f2", "#6cc3a9"),
     "constrained": Look("#f5e1ec", "#cc79a7"),
     "variable": Look("#f4f5f7", "#8b929b"),
     "hidden": Look("#ffffff", "#8b929b"),

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from itertools import pairwise
+from math import inf
 from statistics import fmean
 
 Edge = tuple[int, int]
 Neighbours = Mapping[int, Sequence[int]]
 
-_SWEEPS, _GAP = 12, 11.0
+_SWEEPS, _GAP, _SQUEEZED_GAP = 12, 11.0, 7.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,9 @@ def place(heights: Sequence[float], edges: Sequence[Edge]) -> Placement:
         columns[rank[node]].append(node)
     columns = _untangled(columns, before, after)
     sizes = [*heights, *[0.0] * (len(rank) - len(heights))]
-    return Placement(columns, routes, _straightened(columns, before, after, sizes))
+    y = _balanced(columns, before, after, sizes)
+    _straighten(y, columns, list(routes.values()), sizes)
+    return Placement(columns, routes, y)
 
 
 def _ranks(count: int, edges: Sequence[Edge]) -> dict[int, int]:
@@ -90,7 +93,7 @@ def _crossings(columns: list[list[int]], after: Neighbours, position: Mapping[in
     return count
 
 
-def _straightened(
+def _balanced(
     columns: list[list[int]], before: Neighbours, after: Neighbours, sizes: Sequence[float]
 ) -> dict[int, float]:
     y: dict[int, float] = {}
@@ -101,6 +104,31 @@ def _straightened(
             wishes = [fmean(y[m] for m in [*before[n], *after[n]] or [n]) for n in column]
             y |= _spaced(column, wishes, sizes)
     return y
+
+
+def _straighten(
+    y: dict[int, float], columns: list[list[int]], routes: list[list[int]], sizes: Sequence[float]
+) -> None:
+    """Make long edges level, by moving their bends as far as the neighbours allow."""
+    above = {lower: upper for column in columns for upper, lower in pairwise(column)}
+    below = {upper: lower for lower, upper in above.items()}
+
+    def room(bend: int) -> tuple[float, float]:
+        low = y[above[bend]] + sizes[above[bend]] / 2 + _SQUEEZED_GAP if bend in above else -inf
+        return low, y[below[bend]] - sizes[
+            below[bend]
+        ] / 2 - _SQUEEZED_GAP if bend in below else inf
+
+    for route in 3 * routes:
+        bends = route[1:-1]
+        while bends:
+            (low, high), count = room(bends[0]), 1
+            for top, bottom in map(room, bends[1:]):
+                if max(low, top) > min(high, bottom):
+                    break
+                low, high, count = max(low, top), min(high, bottom), count + 1
+            level, bends = bends[:count], bends[count:]
+            y |= dict.fromkeys(level, min(max(fmean(y[bend] for bend in level), low), high))
 
 
 def _spaced(column: list[int], wishes: list[float], sizes: Sequence[float]) -> dict[int, float]:

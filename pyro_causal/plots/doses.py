@@ -1,0 +1,116 @@
+"""The target's mean against the level of one action."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from pyro_causal.checks import as_mapping, is_finite_number, listing, require_known
+from pyro_causal.errors import CausalError
+from pyro_causal.estimate import Estimate
+from pyro_causal.graph.causal_graph import diagram_of
+from pyro_causal.graph.scope import Scope, contexts_of, in_order
+from pyro_causal.plots.canvas import (
+    MOST_TICKS,
+    ORANGE,
+    add_legend,
+    as_study,
+    axes_for,
+    draw_estimates,
+    label_levels,
+    literal,
+    position_of,
+    say,
+    with_held,
+)
+from pyro_causal.plots.levels import action_levels, trials_in, typical
+from pyro_causal.problem.domains import Categorical
+from pyro_causal.study.recommendation import Recommendation
+from pyro_causal.study.study import Study
+
+_FEWEST_FOR_A_CURVE, _MOST_POINTS = 4, 20
+
+
+def dose_response(
+    source: Study | Mapping[Any, Estimate],
+    action: str | None = None,
+    seen: Mapping[str, Any] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the target's mean against the level of one action.
+
+    Args:
+        source: What `SCM.dose_response` returned; or a study, whose `predict` is drawn with the
+            other actions at their recommended levels.
+        action: For a study, by default one that it recommends. Otherwise just the axis label.
+        seen: For a study, the contexts. Those left out stay at their medians.
+    """
+    if isinstance(source, Mapping):
+        if seen is not None:
+            raise CausalError("seen is only for a study; pass given= to SCM.dose_response.")
+        return _draw_given(source, action or "Level", ax)
+    if not as_study(source)._history.completed:
+        return say(axes_for(ax), "No trial is complete yet.")
+    return draw_predictions(source, source.recommend(), action, seen, ax)
+
+
+def draw_predictions(
+    study: Study, best: Recommendation, action: str | None, seen: object, ax: Axes | None
+) -> Axes:
+    problem, scope = study.problem, best.scope
+    action = action or next(iter(direct_actions(study, scope)), next(iter(problem.actions)))
+    require_known(action, problem.actions, "action")
+    given = as_mapping({} if seen is None else seen, "seen", "C")
+    for name in given:
+        require_known(name, problem.contexts, "context")
+    if action in scope and action not in (direct := direct_actions(study, scope)):
+        raise CausalError(
+            f"{action!r} changes what a later action sees, so a curve at fixed contexts would "
+            f"hide its effect. Plot its policy, or choose one of {listing(direct)}."
+        )
+    read = in_order(contexts_of(scope) - scope.keys()) if action in scope else ()
+    contexts = typical(trials_in(study, scope), read) | dict(given)
+    chosen, domain = best.act(contexts) if action in scope else {}, problem.actions[action]
+    levels, known = action_levels(domain), chosen | contexts
+    estimates = [study.predict(chosen | {action: level}, known) for level in levels]
+    ax = axes_for(ax)
+    is_curve = not isinstance(domain, Categorical) and len(levels) > _MOST_POINTS
+    x = [position_of(level, domain) for level in levels]
+    draw_estimates(ax, x, estimates, joined=is_curve)
+    if chosen:
+        place, mean = position_of(chosen[action], domain), study.predict(chosen, known).mean
+        ax.plot(place, mean, "D", color=ORANGE, zorder=4, label="recommended")
+        if isinstance(domain, Categorical) and len(levels) > MOST_TICKS:
+            # Not every choice has a tick, but this one needs its name.
+            side, shift = ("right", -8) if place > len(levels) / 2 else ("left", 8)
+            name, beside = literal(str(chosen[action]), 24), (shift, -3)
+            ax.annotate(name, (place, mean), beside, textcoords="offset points", ha=side)
+    label_levels(ax, "x", domain)
+    held = {name: level for name, level in known.items() if name != action}
+    return _finish(ax, with_held(action, held), problem.target)
+
+
+def direct_actions(study: Study, scope: Scope) -> list[str]:
+    """The actions of `scope` that change none of its contexts."""
+    causes = diagram_of(study.problem.graph).under(scope).ancestors(contexts_of(scope))
+    return [name for name in scope if name not in causes]
+
+
+def _draw_given(curve: Mapping[Any, Estimate], action: str, ax: Axes | None) -> Axes:
+    if not curve or not all(isinstance(estimate, Estimate) for estimate in curve.values()):
+        raise CausalError("A curve must map levels to Estimates, as SCM.dose_response returns.")
+    are_numbers = all(is_finite_number(v) and not isinstance(v, bool) for v in curve)
+    ax, levels = axes_for(ax), sorted(curve) if are_numbers else list(curve)
+    is_curve = are_numbers and len(levels) >= _FEWEST_FOR_A_CURVE
+    draw_estimates(
+        ax, levels if are_numbers else range(len(levels)), [curve[v] for v in levels], is_curve
+    )
+    label_levels(ax, "x", None, () if are_numbers else levels)
+    return _finish(ax, literal(action), curve[levels[0]].name)
+
+
+def _finish(ax: Axes, label: str, target: str) -> Axes:
+    ax.set(xlabel=label, ylabel=f"Mean of {literal(target, 24)}")
+    add_legend(ax)
+    return ax

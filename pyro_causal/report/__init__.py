@@ -1,0 +1,1 @@
+"""A study as one HTML file. `page.py` puts it together."""

@@ -1,0 +1,110 @@
+"""Reasons to distrust a recommendation, each with its remedy."""
+
+from collections.abc import Iterator
+from statistics import pstdev
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binom
+
+from pyro_causal.graph.scope import contexts_of
+from pyro_causal.methods.search import Miss
+from pyro_causal.plots.levels import trials_in
+from pyro_causal.problem.domains import Categorical, Integer
+from pyro_causal.report.findings import Findings
+from pyro_causal.study.recommendation import Recommendation
+from pyro_causal.study.study import Study
+from pyro_causal.surrogates.action_space import ActionSpace
+from pyro_causal.wording import and_list, counted
+
+_FEWEST_TRIALS, _CONTEXTS_CHECKED = 10, 100
+# An error is wild beyond this many of its own deviations, and this share of the target's.
+_WILD, _MATERIAL = 5.0, 0.5
+# 95% intervals that miss this often are still of use.
+_TOLERATED_MISSES, _FALSE_ALARMS = 0.1, 0.01
+_NEAR_A_BOUND, _SHARE_ON_A_BOUND, _SHARE_FAILED = 0.005, 0.25, 0.2
+
+
+def doubts_about(found: Findings) -> list[str]:
+    study, best, records = found.study, found.best, found.study._history.records
+    doubts = list(found.cautions)
+    if found.is_infeasible:
+        doubts.append("The constraints are not met. The evidence shows how near each scope comes.")
+    if best is not None:
+        doubts += [*_poor_fit(study, best), *_on_bounds(study, best)]
+    failed = sum(record.state == "failed" for record in records)
+    if study._history.completed and failed > _SHARE_FAILED * len(records):
+        doubts.append(
+            f"{failed:,} of {counted(len(records), 'trial')} failed. All values describe only "
+            "those that gave an outcome."
+        )
+    if study._ledger.doubts and study._search.is_pruned:
+        doubts += (doubt for own in study._ledger.doubts.values() for doubt in own)
+    return doubts
+
+
+def _poor_fit(study: Study, best: Recommendation) -> Iterator[str]:
+    misses, target = study._search.misses(best.scope), study.problem.target
+    count = len(misses) or len(trials_in(study, best.scope))
+    if count < _FEWEST_TRIALS:
+        yield (
+            f"The recommendation rests on {counted(count, 'trial')}, too few to check the "
+            "surrogate's fit. Its interval is probably too narrow; run more trials."
+        )
+    elif misses:
+        spread = pstdev(cast(float, miss.record.values[target]) for miss in misses)
+        if spread:
+            yield from _poor_predictions(misses, spread, target)
+        else:
+            yield f"{target} was the same in all {count:,} trials. Check how it is measured."
+
+
+def _poor_predictions(misses: list[Miss], spread: float, target: str) -> Iterator[str]:
+    errors, deviations = np.abs([(miss.error, miss.deviation) for miss in misses]).T / spread
+    if np.mean(errors**2) >= 1:
+        yield (
+            f"The surrogate fits poorly: it predicts a held-out trial's {target} no better than "
+            "their average does. The trials are too few or too noisy to show the actions' effect; "
+            "run more."
+        )
+    outside = int(np.sum((errors > 1.96 * deviations) & (errors > _MATERIAL / 10)))
+    if binom.sf(outside - 1, len(misses), _TOLERATED_MISSES) < _FALSE_ALARMS:
+        yield (
+            f"The surrogate fits poorly: {outside:,} of {len(misses):,} held-out trials lie "
+            "outside its 95% intervals. Take the intervals in this report as too narrow."
+        )
+    wild = [i for i in np.argsort(-errors) if errors[i] > max(_WILD * deviations[i], _MATERIAL)]
+    if wild:
+        numbers = and_list((misses[i].record.number for i in wild), 5)
+        yield (
+            f"The surrogate fits poorly at trial{'s' * (len(wild) > 1)} {numbers}: {target} lies "
+            "far from what the other trials predict. Correct any value that was mistyped."
+        )
+
+
+def _on_bounds(study: Study, best: Recommendation) -> Iterator[str]:
+    if not best.scope:
+        return
+    if contexts_of(best.scope):
+        met = pd.DataFrame(trials_in(study, best.scope)[-_CONTEXTS_CHECKED:])
+        decisions = best.act(met).to_dict("records")
+    else:
+        decisions = [best.act()]
+    for name in best.scope:
+        domain = study.problem.actions[name]
+        # With two levels, whichever is chosen lies on a bound.
+        if isinstance(domain, Categorical) or (
+            isinstance(domain, Integer) and domain.high - domain.low < 2
+        ):
+            continue
+        space = ActionSpace({name: domain})
+        units = space.points(decisions)[:, 0]
+        for side, bound in (("lower", domain.low), ("upper", domain.high)):
+            share = np.mean(np.abs(units - space.points([{name: bound}])[0, 0]) < _NEAR_A_BOUND)
+            if share >= _SHARE_ON_A_BOUND:
+                where = f" in {share:.0%} of contexts" if best.scope[name] else ""
+                yield (
+                    f"The best {name} lies on its {side} bound, {bound:g}{where and ','}{where}. "
+                    "If the domain can be widened, better levels may lie beyond it."
+                )

@@ -1,0 +1,109 @@
+"""Putting a report together, and writing it."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from pyro_causal import __version__
+from pyro_causal.dynamic.study import DynamicStudy
+from pyro_causal.errors import Conflict
+from pyro_causal.report import pictures, tables
+from pyro_causal.report.doubts import doubts_about
+from pyro_causal.report.findings import Findings, findings_of
+from pyro_causal.report.independences import FALSE_ALARMS, contradictions, observed, tried
+from pyro_causal.report.summary import dynamic_summary, progress_words, summary_of
+from pyro_causal.study.study import Study
+from pyro_causal.tables.disk import as_path, replace_file
+
+_SIGNATURE, _DATABASE = b'<meta name="generator" content="pyro-causal', b"SQLite format 3\0"
+
+
+class Gist(NamedTuple):
+    summary: list[str]
+    warnings: list[str]
+
+
+def write_report(study: Study | DynamicStudy, path: object) -> Gist:
+    target = as_path(path, "path")
+    if _head(target).startswith(_DATABASE):
+        raise Conflict(
+            f"{target} is a database, perhaps a study. Name the report like report.html."
+        )
+    study._journal.catch_up()
+    content = _dynamic(study) if isinstance(study, DynamicStudy) else _static(study)
+    templates = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template("page.html").render(
+        content,
+        problem=study.problem,
+        roles=tables.problem_table(study.problem),
+        seed=study.seed,
+        false_alarms=f"{FALSE_ALARMS:.0%}",
+        version=__version__,
+        time=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+    )
+    replace_file(target, page.encode("utf-8", "backslashreplace"))
+    return Gist(content["summary"], content["warnings"])
+
+
+def is_report(path: Path) -> bool:
+    return _SIGNATURE in _head(path)
+
+
+def _head(path: Path) -> bytes:
+    try:
+        if not path.is_file():
+            return b""
+        with path.open("rb") as file:
+            return file.read(500)
+    except OSError:
+        return b""
+
+
+def _static(study: Study) -> dict[str, Any]:
+    found, graph = findings_of(study), study.problem.graph
+    scope = None if found.best is None else found.best.scope
+    samples = [observed(graph, study._ledger.observations), tried(study, "trials")]
+    conflicts, tests = contradictions(samples)
+    return {
+        "summary": summary_of(found),
+        "progress": progress_words([found]),
+        "lead_table": tables.policy_table(found),
+        "pictures": list(pictures.result_pictures(found)),
+        "graphs": list(pictures.graph_pictures(study.problem, scope)),
+        "evidence": [tables.evidence_table(found)],
+        "warnings": [*conflicts, *doubts_about(found)],
+        "has_fit": found.best is not None,
+        "tests": tests,
+    }
+
+
+def _dynamic(study: DynamicStudy) -> dict[str, Any]:
+    steps: list[Findings] = [findings_of(step) for step in study.studies]
+    samples = [tried(found.study, f"trials of step {n}") for n, found in enumerate(steps)]
+    conflicts, tests = contradictions(
+        [observed(study.problem.graph, study._trajectories), *samples]
+    )
+    doubts = [
+        f"Step {n}: {doubt}" for n, found in enumerate(steps) for doubt in doubts_about(found)
+    ]
+    # A committed step may have gone against its recommendation, so only an open one shows it.
+    present = pictures.result_pictures(steps[-1]) if study.step < study.problem.steps else ()
+    return {
+        "summary": dynamic_summary(study, steps),
+        "progress": progress_words(steps),
+        "lead_table": tables.decisions_table(study, steps),
+        "pictures": [*present, *pictures.step_pictures(study)],
+        "graphs": list(pictures.graph_pictures(study.problem, None)),
+        "evidence": [tables.evidence_table(found, f"Step {n}") for n, found in enumerate(steps)],
+        "warnings": [*conflicts, *doubts],
+        "has_fit": any(found.best for found in steps),
+        "tests": tests,
+    }

@@ -17,6 +17,7 @@ from pyro_causal.surrogates.embedding import Embedding, own_variance
 
 # The `doubt` of a term whose variance is not to be learned.
 FIXED = 1e-3
+_PAIRS_AT_ONCE = 2**16
 _LENGTHSCALE, _CAUSE_LENGTHSCALE, _LENGTHSCALE_DOUBT = 0.3, 0.12, 1.0
 
 
@@ -81,6 +82,8 @@ class SetCovariance:
         self.lengthscales, self._reaches = np.split(lengthscales, [len(self._columns.levels)])
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        if len(first) > 1 and len(first) * len(second) > _PAIRS_AT_ONCE:
+            return np.concatenate([self.between(half, second) for half in np.array_split(first, 2)])
         pairs = self._pairs(first, second)
         bases = self._base_matrices(pairs, False)[0]
         return np.asarray(sum(self._term_matrices(pairs, bases)))

@@ -64,12 +64,21 @@ class SparseRegression(Regression):
         self._whitener = np.sqrt(strengths / (1 + strengths))[:, None] * back
 
     def _pivoted_cholesky(self) -> tuple[list[int], np.ndarray, np.ndarray]:
-        """The inducing points, every point's features, and the variance that these leave."""
+        """The inducing points, every point's features, and the variance that these leave.
+
+        Pivots are drawn by their unexplained variance. Always taking the largest would spend them
+        all on one rough region, and leave a smooth one with none.
+        """
+        rng = np.random.default_rng(0)
         unexplained, chosen = self._prior(self.X), list[int]()
         enough = np.maximum(_REPRESENTED * self.noise * self._shares, _LEAST_PIVOT * unexplained)
         features = np.empty((_MOST_INDUCING, len(self.X)))
         while len(chosen) < _MOST_INDUCING and (not chosen or (unexplained > enough).any()):
-            pivot, known = int((unexplained - enough).argmax()), features[: len(chosen)]
+            chances = np.where(unexplained > enough, unexplained / enough, 1e-300)
+            pivot, known = (
+                rng.choice(len(chances), p=chances / chances.sum()),
+                features[: len(chosen)],
+            )
             column = self._between(self.X[pivot : pivot + 1], self.X)[0] - known[:, pivot] @ known
             features[len(chosen)] = column = column / np.sqrt(unexplained[pivot])
             unexplained = (unexplained - column**2).clip(0)

@@ -44,3 +44,12 @@ def test_a_point_far_from_the_inducing_ones_is_learned_from():
     for model in (sparse, exact):
         model.extend(far, 5.0), model.extend(far + 0.01, 4.0)
     assert sparse.predict(far) == pytest.approx(exact.predict(far), abs=0.01)
+
+
+def test_a_rough_region_does_not_use_up_the_inducing_points():
+    # Half the points are all but unrelated to each other, and half lie on a smooth curve.
+    inputs = np.concatenate([RNG.uniform(2, 2000, 1500), RNG.random(1500)])[:, None]
+    y = np.where(inputs[:, 0] < 1, np.sin(9 * inputs[:, 0]), RNG.normal(size=3000))
+    sparse = SparseRegression(inputs, y, covariance_of(lambda: default_kernel(1), 1), 0.01)
+    grid = np.linspace(0, 1, 11)
+    assert sparse.mean(grid[:, None]) == pytest.approx(np.sin(9 * grid), abs=0.15)

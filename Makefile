@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# One thread for each of the tests' processes, which would otherwise fight over the cores.
+PYTEST := env OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test test-postgres lint install-check benchmark
@@ -12,10 +14,10 @@ demo: $(VENV)/.installed
 	@echo "Open report.html to see the policy and its evidence."
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest
+	$(PYTEST)
 
 test-postgres: $(VENV)/.installed
-	bash .ci/with-postgres $(BIN)/python -m pytest
+	bash .ci/with-postgres $(PYTEST)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -3,9 +3,11 @@
 import configparser
 import json
 import re
+import tempfile
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import pyro_causal as pc
 
@@ -15,13 +17,25 @@ PAGES = [
     *sorted(ROOT.glob("docs/*.md")),
     *sorted(ROOT.glob("notebooks/*.ipynb")),
 ]
+# The notebooks run at these sizes.
+SMALL = {"TRIALS": 6, "SEEDS": 1, "BUDGET": 12}
+
+
+@pytest.fixture(autouse=True)
+def leaving_nothing_behind(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    yield
+    pyplot.close("all")
 
 
 def code_of(page):
     text = page.read_text(encoding="utf-8")
     if page.suffix == ".md":
         return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    return ["".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"]
+    cells = ["".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"]
+    sizes = re.compile(rf"^({'|'.join(SMALL)}) = \d+$", re.MULTILINE)
+    return [sizes.sub(lambda size: f"{size[1]} = {SMALL[size[1]]}", cell) for cell in cells]
 
 
 def run(page):
@@ -33,9 +47,9 @@ def run(page):
 
 def test_the_readme_gets_the_results_that_it_states():
     best = run(ROOT / "README.md")["best"]
-    assert str(best.scope) == "<X1 | C>"
-    assert best.act({"C": 0.5})["X1"] == pytest.approx(-0.5, abs=0.25)
-    assert best.value.mean == pytest.approx(1 / 3, abs=0.05)
+    assert str(best.scope) == "<Water | Heat>"
+    assert best.act({"Heat": 30})["Water"] == pytest.approx(6, abs=0.4)
+    assert best.value.mean == pytest.approx(20, abs=0.4)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda page: page.name)

@@ -9,6 +9,11 @@ from pyro_causal.models import cosine, many_variables
 
 
 def draw(folder: Path) -> None:
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    exec(readme.split("```python")[1].split("```")[0], {})
+    pyplot.gcf().set_size_inches(5, 2.8)
+    pyplot.savefig(folder / "policy.png", dpi=90)
+
     pc.plots.graph(many_variables.problem)
     pyplot.savefig(folder / "graph.png", dpi=100)
 

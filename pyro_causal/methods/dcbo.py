@@ -15,6 +15,10 @@ from pyro_causal.surrogates.covariance import rbf
 from pyro_causal.surrogates.set_covariance import Base, Term
 
 _LOG_ODDS_FOR_MEMORY = 2.0
+# Small, since DCBO assumes no hidden causes.
+_BYPASS = 0.03
+# Another set can only win by driving one of those actions out of its domain, or by confounding.
+_LOG_ODDS_FOR_THE_NEAREST_SET = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +33,7 @@ class Remembering(JointMethod):
 
     def score(self, offers: Offers) -> np.ndarray:
         # A step has a number of trials, not a budget, so costs do not count.
-        return offers.log_hope()
+        return np.asarray(offers.log_hope() + _LOG_ODDS_FOR_THE_NEAREST_SET * offers.is_nearest)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +50,7 @@ class DCBO(Remembering):
     surveys: ClassVar[bool] = True
 
     def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
-        fresh = open_minded(has_prior, is_identified)
+        fresh = open_minded(has_prior, is_identified, _BYPASS)
         odds = _LOG_ODDS_FOR_MEMORY
         return [replace(b, remembers=True, log_odds=b.log_odds + odds) for b in fresh] + fresh
 

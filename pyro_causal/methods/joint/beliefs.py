@@ -27,6 +27,7 @@ class Beliefs:
 
     Attributes:
         trials: The complete trials of constants, apart from those that count as observations.
+        nearest: The mask of the actions that still reach the target when all are set.
     """
 
     def __init__(self, setup: Setup, method: JointMethod, sets: np.ndarray) -> None:
@@ -42,6 +43,8 @@ class Beliefs:
             Outcome(name, problem, method, background, sets, knowledge)
             for name in (problem.target, *problem.constraints)
         )
+        everything = Settings(np.ones_like(sets[:1]), np.zeros(sets[:1].shape))
+        self.nearest = self.target.inputs.effective(everything).masks[0]
 
     @property
     def background(self) -> Background:

@@ -30,22 +30,23 @@ _PLAIN = (
     Term(Base.EACH, 0.3),
     Term(Base.ALL, 0.1, "lines"),
 )
-# What a causal prior may have got wrong: its parameters, its size, and anything else.
+# What a causal prior may have got wrong: its parameters, its size, and its levels.
 _CAUSAL = (
     Term(Base.ALL, 1.0, "jacobian", doubt=1.0),
     Term(Base.ALL, 0.02, "mean", doubt=2.5),
     Term(Base.ALL, 0.1, doubt=2.5),
     Term(Base.SET, 0.03, doubt=2.5),
-    Term(Base.OWN, 0.1, doubt=2.5),
-    Term(Base.EACH, 0.1, doubt=2.5),
-    Term(Base.CAUSES, 0.3, doubt=2.0),
 )
 _UNIDENTIFIED = (Term(Base.ALL, 0.5, "guess", doubt=1.0), Term(Base.OWN, 1.0, "plain", doubt=1.25))
 _LOG_ODDS_FOR_THE_PRIOR = 3.0
 
 
-def open_minded(has_prior: bool, is_identified: bool) -> list[Blueprint]:
-    """The causal prior with room for its errors, against a surrogate that ignores it."""
-    terms = _CAUSAL if is_identified else _CAUSAL + _UNIDENTIFIED
+def open_minded(has_prior: bool, is_identified: bool, bypass: float = 0.1) -> list[Blueprint]:
+    """The causal prior with room for its errors, against a surrogate that ignores it.
+
+    `bypass` is the variance expected of errors that are no function of the outcome's causes.
+    """
+    smooth = Term(Base.OWN, bypass, doubt=2.5), Term(Base.EACH, bypass, doubt=2.5)
+    terms = (*_CAUSAL, *smooth, Term(Base.CAUSES, 0.3), *(() if is_identified else _UNIDENTIFIED))
     causal = Blueprint(terms, is_causal=True, log_odds=_LOG_ODDS_FOR_THE_PRIOR)
     return [causal, Blueprint(_PLAIN)] if has_prior else [Blueprint(_PLAIN)]

@@ -31,6 +31,7 @@ class Offers:
         cost: In units of the cheapest trial that is not free, and at least 1.
         log_chance: That of meeting every constraint.
         trials: The number so far.
+        is_nearest: Whether it sets the actions nearest the target, through which all others act.
     """
 
     mean: np.ndarray
@@ -40,6 +41,7 @@ class Offers:
     cost: np.ndarray
     log_chance: np.ndarray
     trials: int
+    is_nearest: np.ndarray
 
     def log_improvement(self) -> np.ndarray:
         """The expected improvement, of which a trial that breaks a constraint has none."""

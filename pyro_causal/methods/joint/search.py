@@ -155,7 +155,10 @@ class JointSearch(Search):
             if incumbent is not None:
                 mean, sd, prior_sd = predict(settings).T / spread
                 relative, count = np.maximum(cost / unit, 1.0), len(beliefs.trials)
-                offers = Offers(mean, sd, prior_sd, incumbent / spread, relative, scores, count)
+                is_nearest = (settings.masks == beliefs.nearest).all(1)
+                offers = Offers(
+                    mean, sd, prior_sd, incumbent / spread, relative, scores, count, is_nearest
+                )
                 scores = self._method.score(offers)
             vetoed = sum((veto(settings.flat()) for veto in rules), np.zeros(len(settings)))
             scores = np.where(vetoed, _VETOED * vetoed, scores.clip(-1e99, 1e99))

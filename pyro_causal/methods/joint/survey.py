@@ -22,9 +22,7 @@ class Survey:
     """Each method gives at most one setting, and none if `sets` lack the nearest set."""
 
     def __init__(self, beliefs: Beliefs, sets: np.ndarray) -> None:
-        self._beliefs, size = beliefs, beliefs.space.size
-        everything = Settings(np.ones((1, size), dtype=bool), np.zeros((1, size)))
-        self._mask = beliefs.target.inputs.effective(everything).masks[0]
+        self._beliefs, self._mask = beliefs, beliefs.nearest
         self._is_allowed = self._mask.any() and (sets == self._mask).all(1).any()
         self._started = beliefs.settings_of(beliefs.setup.history.records)
 

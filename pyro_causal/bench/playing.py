@@ -8,13 +8,12 @@ import pandas as pd
 import torch
 
 from pyro_causal.graph.scope import Scope
-from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.problem import Problem
-from pyro_causal.problem.values import Value
 from pyro_causal.scm.compiler import compile_scope
 from pyro_causal.scm.model import SCM
 from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units
-from pyro_causal.study.simulation import labels_of, require_scm
+from pyro_causal.study.simulation import require_scm
+from pyro_causal.study.translation import for_model, for_study, labels_of
 
 Row: TypeAlias = Mapping[str, Any]
 Columns: TypeAlias = dict[str, list[Any]]
@@ -66,13 +65,13 @@ def play(problem: Problem, scope: Scope, decide: Decide, units: int, seed: int) 
     def read(name: str, values: torch.Tensor) -> list[Any]:
         shape = structure.sites.shapes[name]
         rows = values.reshape(-1, *shape).expand(size, *shape)
-        return [_for_study(problem, labels, name, row) for row in rows]
+        return [for_study(problem, labels, name, row) for row in rows]
 
     def level(action: str, /, **seen: torch.Tensor) -> torch.Tensor:
         if action not in chosen:
             for name, column in decide({name: read(name, v) for name, v in seen.items()}).items():
                 chosen.setdefault(name, list(column) * (size // len(column)))
-        levels = [labels[action].index(v) if action in labels else v for v in chosen[action]]
+        levels = [for_model(labels, action, v) for v in chosen[action]]
         shape = (size, *[1] * structure.sites.plate_depth) if is_plated else ()
         return torch.tensor(levels, dtype=torch.float64).reshape(shape)
 
@@ -85,15 +84,3 @@ def play(problem: Problem, scope: Scope, decide: Decide, units: int, seed: int) 
                 # The model may have rounded the actions.
                 column += chosen[name] if name in scope else read(name, world[name])
     return found
-
-
-def _for_study(
-    problem: Problem, labels: Mapping[str, tuple[Value, ...]], name: str, value: torch.Tensor
-) -> Any:
-    domain = problem.actions.get(name)
-    if name in labels:
-        return dict(enumerate(labels[name])).get(int(value), value.item())
-    if isinstance(domain, Categorical):
-        # 0.1 in single precision is still the choice 0.1.
-        return next((choice for choice in domain.choices if bool(value == choice)), value.item())
-    return value.tolist()

@@ -11,7 +11,7 @@ from pyro_causal.bench.constant_means import Actions, Means
 from pyro_causal.bench.playing import Policy, Row, play_policy, scm_of
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope, contexts_of, in_order
-from pyro_causal.study.simulation import labels_of
+from pyro_causal.study.translation import for_model, labels_of
 
 _CONTEXTS_A_POLICY = 256
 _UNITS_A_TRIAL, _UNITS_A_POLICY, _UNITS_A_CONSTANT = 2_000, 4_000, 100_000
@@ -75,7 +75,7 @@ class Simulated(Benchmark):
         scm = scm_of(self.problem)
         labels = labels_of(self.problem, scm)
         levels, evidence = (
-            {n: labels[n].index(value) if n in labels else value for n, value in values.items()}
+            {n: for_model(labels, n, value) for n, value in values.items()}
             for values in (do, given)
         )
         try:

@@ -45,7 +45,8 @@ def step_regrets(
 
     The means are simulated from the problem's SCM under the decisions, with `n` units.
     """
-    from pyro_causal.study.simulation import labels_of, require_scm
+    from pyro_causal.study.simulation import require_scm
+    from pyro_causal.study.translation import for_model, labels_of
 
     problem, decided, regrets = study.problem, dict[str, object](), []
     scm = require_scm(problem.system, "DynamicStudy.values")
@@ -56,7 +57,7 @@ def step_regrets(
     for number, decision in enumerate(study.decisions):
         labels = labels_of(whole_of(problem, number), scm)
         for name, level in ((timed(bare, number), level) for bare, level in decision.items()):
-            decided[name] = labels[name].index(level) if name in labels else level
+            decided[name] = for_model(labels, name, level)
         found = scm.expectation(timed(problem.target, number), decided, n=n, seed=seed)
         sign = 1 if problem.direction == "minimize" else -1
         regrets.append(Estimate(sign * (found.mean - optimum[number]), found.stderr, name="regret"))

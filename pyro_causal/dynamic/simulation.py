@@ -13,8 +13,9 @@ from pyro_causal.problem.dynamic import DynamicProblem, split, whole_of
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.scm.compiler import scope_rules
 from pyro_causal.scm.model import SCM, draw
-from pyro_causal.study.simulation import Simulator, Stopped, labels_of, require_scm, trials_to_run
+from pyro_causal.study.simulation import Simulator, Stopped, require_scm, trials_to_run
 from pyro_causal.study.study import Storage
+from pyro_causal.study.translation import for_model, labels_of
 from pyro_causal.study.trial import Trial
 from pyro_causal.tables import TableSource
 
@@ -82,7 +83,9 @@ class _StepSimulator(Simulator):
     def draw(
         self, scope: Scope, policy: Mapping[str, object], samples: int, seed: int
     ) -> dict[str, torch.Tensor]:
-        levels = {name: self.for_model(name, level) for name, level in self._decided.items()}
+        levels = {
+            name: for_model(self.labels, name, level) for name, level in self._decided.items()
+        }
         rules = scope_rules(
             self.scm, Scope({**dict.fromkeys(levels, ()), **scope}), levels | {**policy}
         )

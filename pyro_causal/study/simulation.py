@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from pyro_causal.checks import as_count, listing, require_known
+from pyro_causal.checks import as_count, require_known
 from pyro_causal.errors import BudgetExhausted, CausalError, StorageError, warn
 from pyro_causal.graph.scope import Scope, contexts_of
-from pyro_causal.problem.domains import Categorical, text_choices
+from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, is_usable, plain
 from pyro_causal.scm.compiler import scope_rules
 from pyro_causal.scm.model import SCM, draw
 from pyro_causal.study.study import Study
+from pyro_causal.study.translation import for_model, for_study, labels_of
 from pyro_causal.study.trial import Trial
 
 
@@ -146,7 +147,7 @@ class Simulator:
         samples = 1 if self.study._search.observes and not trial.scope else self.samples
         if not contexts_of(trial.scope):
             policy: dict[str, object] = {
-                name: self.for_model(name, value) for name, value in trial.act().items()
+                name: for_model(self.labels, name, value) for name, value in trial.act().items()
             }
         else:
             chosen: dict[str, Value] = {}
@@ -168,45 +169,20 @@ class Simulator:
         self, trial: Trial, chosen: dict[str, Value], action: str, /, **contexts: torch.Tensor
     ) -> Value:
         if action not in chosen:
-            seen = {name: self._for_study(name, value) for name, value in contexts.items()}
+            seen = {
+                n: for_study(self.study.problem, self.labels, n, v) for n, v in contexts.items()
+            }
             for name, value in seen.items():
                 if not is_usable(value):
                     raise _UnusableContext(f"the context {name!r} is {value}")
             chosen |= trial.act(seen)
-        return self.for_model(action, chosen[action])
+        return for_model(self.labels, action, chosen[action])
 
     def _summary(self, name: str, draws: torch.Tensor) -> Value:
-        if len(draws) == 1:
-            return self._for_study(name, draws[0])
         problem = self.study.problem
+        if len(draws) == 1:
+            return for_study(problem, self.labels, name, draws[0])
         is_choice = isinstance(problem.actions.get(name), Categorical)
         if name in self.labels or (is_choice and name not in problem.constraints):
-            return self._for_study(name, draws.mode(0).values)
+            return for_study(problem, self.labels, name, draws.mode(0).values)
         return plain(name, draws.double().mean(0))
-
-    def _for_study(self, name: str, tensor: torch.Tensor) -> Value:
-        value = plain(name, tensor)
-        if name in self.labels:
-            by_position: Mapping[Value, Value] = dict(enumerate(self.labels[name]))
-            return by_position.get(value, value)
-        domain = self.study.problem.actions.get(name)
-        if isinstance(domain, Categorical) and tensor.is_floating_point():
-            # 0.1 in single precision is still the choice 0.1.
-            return next((c for c in domain.choices if bool(tensor == c)), value)
-        return value
-
-    def for_model(self, name: str, value: Value) -> Value:
-        return self.labels[name].index(value) if name in self.labels else value
-
-
-def labels_of(problem: Problem, scm: SCM) -> dict[str, tuple[Value, ...]]:
-    """The variables that the model holds as positions, and what each position stands for."""
-    labels: dict[str, tuple[Value, ...]] = {**scm.labels}
-    for name, domain in problem.actions.items():
-        choices = domain.choices if isinstance(domain, Categorical) else ()
-        if name in labels and not (choices and set(choices) <= set(labels[name])):
-            raise CausalError(
-                f"{name!r} is text in the data, so its domain must be a Categorical of some of "
-                f"{listing(labels[name])}; got {domain}."
-            )
-    return text_choices(problem.actions) | labels

@@ -43,7 +43,8 @@ def dose_response(
     Args:
         source: What `SCM.dose_response` returned; or a study, whose `predict` is drawn with the
             other actions at their recommended levels.
-        action: For a study, by default one that it recommends. Otherwise just the axis label.
+        action: For a study, by default one that it recommends; any other is drawn as if set
+            alone. For a curve, just the axis label.
         seen: For a study, the contexts. Those left out stay at their medians.
     """
     if isinstance(source, Mapping):
@@ -69,8 +70,9 @@ def draw_predictions(
             f"{action!r} changes what a later action sees, so a curve at fixed contexts would "
             f"hide its effect. Plot its policy, or choose one of {listing(direct)}."
         )
-    read = in_order(contexts_of(scope) - scope.keys()) if action in scope else ()
-    contexts = typical(trials_in(study, scope), read) | dict(given)
+    drawn = scope if action in scope else _setting_only(study, action)
+    read = in_order(contexts_of(drawn) - drawn.keys())
+    contexts = typical(trials_in(study, drawn), read) | dict(given)
     chosen, domain = best.act(contexts) if action in scope else {}, problem.actions[action]
     levels, known = action_levels(domain), chosen | contexts
     estimates = [study.predict(chosen | {action: level}, known) for level in levels]
@@ -95,6 +97,12 @@ def direct_actions(study: Study, scope: Scope) -> list[str]:
     """The actions of `scope` that change none of its contexts."""
     causes = diagram_of(study.problem.graph).under(scope).ancestors(contexts_of(scope))
     return [name for name in scope if name not in causes]
+
+
+def _setting_only(study: Study, action: str) -> Scope:
+    """A scope in which trials have set just `action`, or else the empty one."""
+    alone = (scope for scope in study.scopes if scope.keys() == {action})
+    return next((scope for scope in alone if trials_in(study, scope)), Scope({}))
 
 
 def _draw_given(curve: Mapping[Any, Estimate], action: str, ax: Axes | None) -> Axes:

@@ -60,7 +60,12 @@ def draw_policy(
 ) -> Axes:
     scope = best.scope
     if action is not None:
-        require_known(action, scope, "action of the recommended scope")
+        require_known(action, study.problem.actions, "action")
+        if action not in scope:
+            raise CausalError(
+                f"The recommendation, {scope}, leaves {action!r} alone, so it has no policy to "
+                "draw. Name an action that is set, or none."
+            )
     if not scope:
         return say(axes_for(ax), "The recommendation is to leave the system alone.")
     name = action or max(

@@ -9,7 +9,16 @@ from matplotlib import pyplot
 import pyro_causal as pc
 from pyro_causal import plots
 from pyro_causal.models import ecoli_b1583, toy
-from tests.plots.studies import MARKUP, MATHS, awkward, dosing, seasons, watering, watering_problem
+from tests.plots.studies import (
+    MARKUP,
+    MATHS,
+    awkward,
+    dosing,
+    seasons,
+    watering,
+    watering_problem,
+    watering_trials,
+)
 
 
 def line(ax, label):
@@ -121,6 +130,22 @@ def test_the_dose_response_of_a_study(ax):
     assert crop == pytest.approx(20 - bowl(water), abs=2)
     assert band_at(ax, 5) == pytest.approx(watering().predict({"Water": 5}, {"Heat": 4}).interval())
     assert ax.get_xlabel() == "Water\n(at Heat = 4)"
+
+
+def test_an_action_that_is_not_recommended_has_a_dose_response_but_no_policy(ax):
+    graph = pc.CausalGraph([("Heat", "Yield"), ("Water", "Yield"), ("Feed", "Yield")])
+    actions = {"Water": pc.Real(0, 10), "Feed": pc.Real(0, 10)}
+    study = pc.Study(
+        pc.Problem(graph, "Yield", actions, "maximize", ["Heat"], max_actions=1), seed=0
+    )
+    trials = watering_trials(41)
+    study.add_trials(trials, scope="<Water | Heat>")
+    fed = {"Heat": trials["Heat"], "Feed": trials["Water"], "Yield": trials["Yield"] + 50}
+    study.add_trials(fed, scope="<Feed | Heat>")
+    water, crop = line(plots.dose_response(study, "Water", ax=ax), "mean")
+    assert crop == pytest.approx(20 - (water - np.median(trials["Heat"])) ** 2, abs=3)
+    with pytest.raises(pc.CausalError, match="leaves 'Water' alone"):
+        plots.policy(study, "Water", ax=ax)
 
 
 def test_the_dose_response_of_a_model(ax):

@@ -12,6 +12,7 @@ from pyro_causal.files.drawing import Drawing
 from pyro_causal.files.entries import read_bounds, read_cost, read_domain
 from pyro_causal.files.graphs import is_graph_text, read_drawing
 from pyro_causal.files.lags import unrolled
+from pyro_causal.files.modules import is_python_file
 from pyro_causal.files.syntax import parse_chain
 from pyro_causal.files.text import located
 from pyro_causal.graph.causal_graph import CausalGraph
@@ -41,6 +42,11 @@ def read_problem(path: str | os.PathLike[str]) -> Problem | DynamicProblem:
         Dose = { low = 0, high = 10 }
     """
     file = as_path(path, "A problem")
+    if is_python_file(str(file)):
+        raise CausalError(
+            f"{file} is a Python file, and this needs a problem in TOML. Write it so, or import "
+            "the problem in Python and give it to Study or estimate_effect."
+        )
     document = read_document(file)
     with located(str(file)):
         return _problem(document, file.parent)

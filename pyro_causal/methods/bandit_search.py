@@ -106,8 +106,9 @@ class BanditSearch(Search):
             if scope.keys() == actions.keys() and contexts_of(scope) <= row.keys():
                 with isolated():
                     return self._in_own_units(self._policy(scope).predict(row))
+        sight = f"after seeing {listing(seen)}" if seen else "without a context"
         raise CausalError(
-            f"No trial has set just {listing(actions)} after seeing {listing(seen)}, and this "
+            f"No trial has set just {listing(actions)} {sight}, and this "
             f"method knows only the scopes that it has tried: {listing(tried)}. Give the actions "
             "and the contexts of one of those."
         )

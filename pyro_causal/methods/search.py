@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError, Infeasible, warn
-from pyro_causal.estimate import Estimate
+from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, Stage, stages_of
 from pyro_causal.methods.scopes import ListsScopes, scopes_of
@@ -138,7 +138,7 @@ class Search(ABC):
     def _describe(self, best: Best, margin: float) -> str:
         bounds = self._setup.problem.constraints
         return "; ".join(
-            f"the mean of {name!r} is {best.means[name]} and must be {bounds[name]}"
+            f"the mean of {name!r} is {in_words(best.means[name])} and must be {bounds[name]}"
             for name in self._broken(best, margin)
         )
 

@@ -115,3 +115,9 @@ def test_reading_a_problem_loads_neither_pandas_nor_torch(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "problem.toml"])
     assert printed.strip() == b"set()"
+
+
+def test_a_python_file_is_not_taken_for_faulty_toml(tmp_path):
+    (tmp_path / "mine.py").write_text("import pyro\n")
+    with pytest.raises(pc.CausalError, match=r"mine\.py is a Python file.*TOML"):
+        pc.read_problem(tmp_path / "mine.py")

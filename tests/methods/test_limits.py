@@ -143,7 +143,7 @@ def with_trials(problem, method, rows, observations=None):
 def test_a_few_zeros_do_not_prove_a_rate_is_low(method, count):
     rows = [{"X": x, "Y": x, "Z": 0} for x in np.linspace(2, 0, count)]
     study = with_trials(problem_of(PAIR, constraints={"Z": (None, 0.1)}), method, rows)
-    with pytest.warns(pc.CausalWarning, match="may break a constraint"):
+    with pytest.warns(pc.CausalWarning, match=r"may break a constraint: .* is \S+ \(.*interval"):
         assert study.recommend().constraints["Z"].stderr > 0.05
 
 

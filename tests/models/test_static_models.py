@@ -195,3 +195,9 @@ def test_the_command_line_loads_models_but_not_their_shared_parts():
     for name in ("_ecoli", "dynamic"):
         with pytest.raises(pc.CausalError, match=name):
             load_problem(name)
+
+
+def test_a_model_loads_as_an_attribute(monkeypatch):
+    monkeypatch.delitem(vars(pc.models), "toy", raising=False)
+    assert pc.models.toy is module_of("toy")
+    assert not hasattr(pc.models, "tyo")

@@ -57,10 +57,24 @@ def test_a_page_runs(page):
     assert run(page)["pc"] is pc
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_between_pages_resolve():
     for page in PAGES:
-        for link in re.findall(r"\]\((?!http)([\w./]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+        text = page.read_text(encoding="utf-8")
+        for link, anchor in re.findall(r"\]\((?!http)([\w./]*)#?([\w-]*)\)", text):
+            target = page.parent / link if link else page
+            assert target.exists(), f"{page.name} links to {link}"
+            assert not anchor or anchor in anchors_of(target), f"{page.name}: {link}#{anchor}"
+
+
+def test_the_map_of_the_code_names_every_package():
+    text = (ROOT / "docs" / "development.md").read_text(encoding="utf-8")
+    for marker in ROOT.glob("pyro_causal/*/**/__init__.py"):
+        assert f"{marker.parent.name}/" in text
 
 
 def test_every_public_name_loads_and_is_documented():

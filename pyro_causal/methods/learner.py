@@ -62,8 +62,9 @@ class Learner:
 
     @cached_property
     def _first_guess(self) -> dict[Stage, RewardModel]:
-        induction = Induction(self.task)
-        if (imagined := self.imagine(0)) is not None and imagined.is_broad:
+        # Imagined trials say nothing of constraints, which evenly spread ones must show.
+        induction, imagined = Induction(self.task), None if self.task.bounds else self.imagine(0)
+        if imagined is not None and imagined.is_broad:
             induction.fit([], np.empty(0), 1.0, imagined)
         return induction.models
 

@@ -129,7 +129,7 @@ class Network:
         own = next(use for use in uses if use.mechanism.name == outcome)
         units, inputs = units.detach(), own.features.detach()[..., 1 : own.mechanism.plane]
         fields = [units.mean(1), torch.cat(slopes, 1), torch.cat(levels, 1), units.std(1, False)]
-        fields += [inputs.mean(1), inputs.var(1, False)]
+        fields += [inputs.mean(1), (inputs - inputs.mean(1, keepdim=True)).square().mean(1)]
         return tuple(field.numpy() for field in fields)
 
     def run(

@@ -192,3 +192,14 @@ def test_a_free_level_does_not_keep_a_spent_study_going(domain, cost):
     )
     with pytest.raises(pc.BudgetExhausted):
         drive(study, 15, lambda X: {"Y": X})
+
+
+def test_observations_do_not_draw_a_policys_first_trials_past_its_bound():
+    x, c, e = np.random.default_rng(0).uniform(0, [[2], [1], [0.1]], (3, 300))
+    table = {"X": x, "C": c, "Y": x + c + e, "Z": x + e}
+    problem = problem_of(IN_CONTEXT, constraints={"Z": (None, 1)})
+    study = drive(
+        pc.Study(problem, seed=0, observations=table), 8, lambda C, X=1.0: {"Y": X + C, "Z": X}
+    )
+    first = study.to_dataframe().query("scope != '<observe only>'")["X"][:3]
+    assert first.min() < 1

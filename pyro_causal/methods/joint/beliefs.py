@@ -20,6 +20,8 @@ from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.set_maximiser import Settings
 
 _POINTS_TO_FIND_THE_RANK = 1000
+# As a share of a variable's spread. After many precise trials the surrogate is too sure.
+_LEAST_DOUBT = 0.002
 
 
 class Beliefs:
@@ -104,7 +106,10 @@ class Beliefs:
         for outcome in self.bounded:
             bounds = self.setup.problem.constraints[outcome.name]
             unit = outcome.scale.unit * outcome.belief.spread or 1.0
-            total += bounds.excess(*outcome.in_own_units(settings), margin) / unit
+            mean, sd = outcome.in_own_units(settings)
+            total += (
+                bounds.excess(mean, np.hypot(sd, _LEAST_DOUBT * unit * (sd > 0)), margin) / unit
+            )
             total += outcome.remoteness(settings) if margin else 0.0
         return total
 

@@ -24,6 +24,8 @@ _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
 _MOST_STARTS, _AT_ONCE = 64, 256
 # A recommendation has the best mean less this many standard deviations.
 _DOUBT = 1.0
+# More than the caution that it must pass, since the search picks whatever looks most feasible.
+_MARGIN = 1.5 * CAUTION
 # Multiples of these rank below all true scores: a repeat, beyond the budget, or infeasible.
 _VETOED, _UNAFFORDABLE, _INFEASIBLE = -1e100, -1e200, -1e100
 
@@ -79,7 +81,7 @@ class JointSearch(Search):
 
     def candidates(self) -> list[Best]:
         with isolated():
-            margins = (CAUTION, 0.0) if self._updated().bounded else (0.0,)
+            margins = (_MARGIN, 0.0) if self._updated().bounded else (0.0,)
             return [self._as_best(self._best_setting(margin)) for margin in margins]
 
     def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:

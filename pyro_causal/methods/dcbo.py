@@ -25,7 +25,7 @@ _LOG_ODDS_FOR_THE_NEAREST_SET = 1.5
 class Remembering(JointMethod):
     """A method that learns from the trials of the last `memory` steps."""
 
-    memory: int = 2
+    memory: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,6 +58,8 @@ class DCBO(Remembering):
 @dataclass(frozen=True, kw_only=True)
 class ABO(Remembering):
     """Set every action, with one Gaussian process over time and the actions."""
+
+    memory: int = 2
 
     def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
         return [dict.fromkeys(problem.actions, ())]

@@ -35,6 +35,9 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.estimation
 	$(BIN)/pyro-causal bench hidden_gain cosine psa psa_personalised many_variables \
 		--methods auto coca cobo --seeds 20 --trials 300 --checkpoints 100 200
+	$(BIN)/python -m benchmarks.within_cost --methods auto
+	$(BIN)/python -m benchmarks.coupling --seeds 10
+	$(BIN)/python -m benchmarks.dynamic
 	$(BIN)/python -m benchmarks.storage
 
 $(VENV)/.installed: setup.cfg constraints.txt

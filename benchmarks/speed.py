@@ -62,22 +62,20 @@ def compare_with_botorch():
     print(f"Ratio: 1/{step / trial:.0f}")
 
 
-def peak_memory():
-    command = [
-        sys.executable,
-        "-m",
-        "pyro_causal",
-        "run",
-        "cosine",
-        "--trials",
-        "700",
-        "--seed",
-        "0",
-    ]
-    subprocess.run(command, check=True, capture_output=True)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
-    print(f"Peak memory of a 700-trial run: {peak / 1e6:.0f} MB")
+def long_runs():
+    """Each in a process of its own, the shorter first, since the peak is that of all children."""
+    unit, seconds = 1 if sys.platform == "darwin" else 1024, []
+    for trials in (700, 7000):
+        script = (
+            "import time, pyro_causal as pc; from pyro_causal.models.cosine import problem; "
+            "pc.optimize(problem, 5, progress=False); start = time.process_time(); "
+            f"pc.optimize(problem, {trials}, progress=False, seed=0).recommend(); "
+            "print(time.process_time() - start)"
+        )
+        seconds.append(float(subprocess.check_output([sys.executable, "-c", script])))
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit
+        print(f"{trials:,} trials: {seconds[-1]:.1f} s, at most {peak / 1e6:.0f} MB", flush=True)
+    print(f"Ratio: {seconds[1] / seconds[0]:.1f}")
 
 
 def scopes_of_the_large_graph():
@@ -89,7 +87,7 @@ def scopes_of_the_large_graph():
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    peak_memory()
+    long_runs()
     with threadpool_limits(1):
         scopes_of_the_large_graph()
         compare_with_botorch()

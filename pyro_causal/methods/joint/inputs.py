@@ -38,7 +38,6 @@ class Inputs:
         return {
             "one": np.ones((len(settings), 1)),
             "lines": 2 * (self.space.features(settings.points) - 0.5) * is_set,
-            "masks": 1.0 * settings.masks,
             "step": 1.0 * (lags[:, None] == np.arange(1, most_lag + 1)),
             "shielded": 1.0 * (since & is_shielded),
             "exposed": 1.0 * (since & ~is_shielded),

@@ -4,14 +4,14 @@ All are bounded, so that far from the data a mechanism falls back on its straigh
 evenly spaced bumps with independent normal weights has about an RBF kernel.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from itertools import combinations, combinations_with_replacement, islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_causal.data.estimation.term import Term
 from pyro_causal.priors.coding import Coding
 
 # Coded values, each of the shape (..., width).
@@ -22,21 +22,7 @@ _MOST_CURVED_INPUTS, _MOST_PAIRS = 12, 28
 _PATCHES_AN_AXIS, _MOST_PATCHED_INPUTS = 5, 4
 
 
-@dataclass(frozen=True)
-class Curve:
-    """A block of `width` features."""
-
-    width: int
-    of: Callable[[Coded], Tensor]
-
-    def __mul__(self, other: "Curve") -> "Curve":
-        return Curve(
-            self.width * other.width,
-            lambda at: (self.of(at)[..., :, None] * other.of(at)[..., None, :]).flatten(-2),
-        )
-
-
-def candidates(inputs: Mapping[str, Coding]) -> list[Curve]:
+def candidates(inputs: Mapping[str, Coding]) -> list[Term]:
     """The departures from a plane that the data may call for."""
     curved = [name for name, coding in inputs.items() if coding.is_curved][:_MOST_CURVED_INPUTS]
     pairs = combinations_with_replacement(inputs, 2)
@@ -53,7 +39,7 @@ def candidates(inputs: Mapping[str, Coding]) -> list[Curve]:
     return found
 
 
-def bumps(name: str, coding: Coding, count: int) -> Curve:
+def bumps(name: str, coding: Coding, count: int) -> Term:
     """Scaled so that the features' squares sum to about 1 within the span."""
     low, high = coding.span
     gap = (high - low) / (count - 2)
@@ -63,12 +49,12 @@ def bumps(name: str, coding: Coding, count: int) -> Curve:
         # The cap keeps clear of subnormal numbers, which are very slow.
         return (-0.5 * (at[name] / gap - centres).square().clamp(max=100) - 0.286).exp()
 
-    return Curve(count, of)
+    return Term(count, of)
 
 
-def _levelling(name: str, coding: Coding) -> Curve:
+def _levelling(name: str, coding: Coding) -> Term:
     """The value itself, levelling off well outside the span, so that products cannot explode."""
     if coding.labels:
-        return Curve(coding.width, lambda at: at[name])
+        return Term(coding.width, lambda at: at[name])
     limit = 3 * max(1.0, *map(abs, coding.span))
-    return Curve(1, lambda at: limit * (at[name] / limit).tanh())
+    return Term(1, lambda at: limit * (at[name] / limit).tanh())

@@ -11,8 +11,9 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from torch import Tensor
 
 from pyro_causal.data.estimation.selection import Selection
+from pyro_causal.data.estimation.term import Term
 from pyro_causal.priors.coding import Coding
-from pyro_causal.priors.curves import Coded, Curve, bumps, candidates
+from pyro_causal.priors.curves import Coded, bumps, candidates
 
 Table = Mapping[str, np.ndarray]
 
@@ -48,7 +49,7 @@ class Mechanism:
 
     name: str
     inputs: tuple[str, ...]
-    curves: tuple[Curve, ...]
+    curves: tuple[Term, ...]
     weights: Normal
     noise: np.ndarray
     residuals: np.ndarray
@@ -118,7 +119,7 @@ def fit_mechanism(
 
 def _chosen_curves(
     name: str, inputs: Mapping[str, Coding], table: Table
-) -> list[tuple[Curve, float]]:
+) -> list[tuple[Term, float]]:
     plane, offered = 1 + sum(coding.width for coding in inputs.values()), candidates(inputs)
     count = len(table[name])
     if not offered or count < plane + _SPARE_ROWS:
@@ -130,12 +131,12 @@ def _chosen_curves(
     return [(offered[block], penalty) for block, penalty in sorted(penalties.items())]
 
 
-def _features(inputs: Sequence[str], curves: Sequence[Curve], at: Coded) -> Tensor:
+def _features(inputs: Sequence[str], curves: Sequence[Term], at: Coded) -> Tensor:
     constant = torch.ones_like(next(iter(at.values()))[..., :1])
     return torch.cat([constant, *(at[n] for n in inputs), *(c.of(at) for c in curves)], dim=-1)
 
 
-def _rows(name: str, inputs: Sequence[str], curves: Sequence[Curve], table: Table) -> np.ndarray:
+def _rows(name: str, inputs: Sequence[str], curves: Sequence[Term], table: Table) -> np.ndarray:
     """Each row's features, then its outputs."""
     at = {n: torch.from_numpy(table[n]) for n in (name, *inputs)}
     return np.concatenate([_features(inputs, curves, at).numpy(), table[name]], axis=1)

@@ -1,8 +1,7 @@
 """The curves and interactions from which a regression is put together."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import combinations, permutations
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_causal.data.estimation.term import Term
 from pyro_causal.data.table import Column
 
 Rows = Mapping[str, Tensor]
@@ -17,20 +17,6 @@ Rows = Mapping[str, Tensor]
 _MOST_LEVELS = 10
 _MOST_FEATURES = 800
 _MOST_CELLS, _ROWS_FOR_EACH_CELL = 128, 20
-
-
-@dataclass(frozen=True)
-class Term:
-    """A block of features: `of(rows)` has the shape (rows, width)."""
-
-    width: int
-    of: Callable[[Rows], Tensor]
-
-    def __mul__(self, other: "Term") -> "Term":
-        return Term(
-            self.width * other.width,
-            lambda rows: (self.of(rows)[:, :, None] * other.of(rows)[:, None, :]).flatten(1),
-        )
 
 
 def levels_of(column: Column) -> np.ndarray | None:

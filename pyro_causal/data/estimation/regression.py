@@ -9,7 +9,6 @@ from torch import Tensor
 
 from pyro_causal.data.estimation.features import (
     Rows,
-    Term,
     curves,
     design,
     full_table,
@@ -17,6 +16,7 @@ from pyro_causal.data.estimation.features import (
     rows_of,
 )
 from pyro_causal.data.estimation.selection import FREE, Selection
+from pyro_causal.data.estimation.term import Term
 from pyro_causal.data.table import Column
 
 _ROWS_AT_ONCE = 4096

@@ -137,6 +137,8 @@ class Beliefs:
 
     def _background_after(self, observed: int) -> Background:
         given, added = self.setup.background, self._observed[:observed]
+        if not added:
+            return given
         columns = {n: [*c, *(r.values[n] for r in added)] for n, c in given.observations.items()}
         return replace(given, observations=columns)
 

@@ -21,7 +21,7 @@ from pyro_causal.surrogates.numerics import isolated
 from pyro_causal.surrogates.set_maximiser import Settings, best_setting
 
 _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
-_MOST_STARTS, _AT_ONCE = 64, 256
+_MOST_STARTS = 64
 # A recommendation has the best mean less this many standard deviations.
 _DOUBT = 1.0
 # More than the caution that it must pass, since the search picks whatever looks most feasible.
@@ -96,9 +96,7 @@ class JointSearch(Search):
             return []
         with isolated():
             beliefs, tried = self._updated(), self._beliefs.settings_of(records)
-            parts = [tried[start : start + _AT_ONCE] for start in range(0, len(tried), _AT_ONCE)]
-            keys = [[beliefs.target.predict(p)[:, 0], -beliefs.excess(p, 0.0)] for p in parts]
-            order = np.lexsort(np.hstack(keys))
+            order = np.lexsort((beliefs.target.predict(tried)[:, 0], -beliefs.excess(tried, 0.0)))
             leaders = {records[index].scope: index for index in order}
             return [self._as_best(tried[index : index + 1]) for index in leaders.values()]
 

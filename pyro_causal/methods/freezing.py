@@ -22,11 +22,12 @@ from pyro_causal.policies.features import Axis, Labels, Quantity
 from pyro_causal.policies.merit import Merit, Penalty, Risk
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Constant, Maximum, Rule
-from pyro_causal.policies.surface import PROFILES, Bumps, Surface
+from pyro_causal.policies.surface import PROFILES, Bumps, Surface, Trend
 from pyro_causal.surrogates.covariance import Covariance
-from pyro_causal.surrogates.kernels import KumaraswamyWarping
+from pyro_causal.surrogates.kernels import KumaraswamyWarping, Trended
 from pyro_causal.surrogates.maximiser import candidate_points
 from pyro_causal.surrogates.numerics import isolated
+from pyro_causal.surrogates.regression import Regression
 from pyro_causal.surrogates.surrogate import RewardModel
 
 _ROUNDS, _BEST_TRIALS, _CHECKED_CONTEXTS = 8, 8, 4
@@ -79,7 +80,9 @@ def _surface(model: RewardModel) -> Surface:
     regression = model.regression
     covariance = cast(Covariance, regression._covariance)
     kernel: Any = covariance.to_pyro()
-    warp = None
+    warp, trends = None, []
+    if type(kernel) is Trended:
+        kernel, trends = kernel.kern0, [_trend(kernel.kern1, regression)]
     if type(kernel) is KumaraswamyWarping:
         kernel, warp = kernel.kern, np.stack([_array(kernel.a), _array(kernel.b)])
     name = type(kernel).__name__
@@ -89,11 +92,21 @@ def _surface(model: RewardModel) -> Surface:
         raise _unsupported("leaves out some inputs")
     weights = regression.weights * kernel.variance.item()
     bumps = Bumps(name, _array(kernel.lengthscale).reshape(-1), warp, regression.support, weights)
-    return Surface(float(covariance.level * regression.weights.sum()), (bumps,))
+    return Surface(float(covariance.level * regression.weights.sum()), (bumps, *trends))
+
+
+def _trend(kernel: Any, regression: Regression) -> Trend:
+    size, weights = regression.support.shape[1], kernel.variance.item() * regression.weights
+    lines = Trend.terms(regression.support) * np.append(kernel.bias.item(), np.full(size, 4 / size))
+    if len(lines) <= size:
+        return Trend(lines, weights)
+    # With more trials than inputs, the quadratic's own axes give fewer squares.
+    weights, axes = np.linalg.eigh((lines.T * weights) @ lines)
+    return Trend(axes.T, weights)
 
 
 def _affine(surface: Surface, factor: float, shift: float) -> Surface:
-    parts = tuple(replace(part, weights=factor * part.weights) for part in surface.parts)
+    parts: Any = tuple(replace(part, weights=factor * part.weights) for part in surface.parts)
     return Surface(float(factor * surface.level + shift), parts)
 
 

@@ -1,4 +1,4 @@
-"""A fitted mean, as a weighted sum of kernels."""
+"""A fitted mean, as a weighted sum of kernels and perhaps a quadratic."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -51,11 +51,34 @@ class Bumps:
 
 
 @dataclass(frozen=True, eq=False)
+class Trend:
+    """A quadratic in the inputs' offsets from 0.5, cut off at ±1, as a weighted sum of squares.
+
+    Attributes:
+        lines: A row for each square, with a constant and a slope for each offset.
+    """
+
+    lines: np.ndarray
+    weights: np.ndarray
+
+    def at(self, inputs: np.ndarray) -> np.ndarray:
+        terms, total = self.terms(inputs), np.zeros(len(inputs))
+        # No matrix product, for the same reason as above.
+        for line, weight in zip(self.lines, self.weights, strict=True):
+            total += weight * np.square((terms * line).sum(1))
+        return total
+
+    @staticmethod
+    def terms(inputs: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(inputs)), (inputs - 0.5).clip(-1, 1)])
+
+
+@dataclass(frozen=True, eq=False)
 class Surface:
-    """The first of `parts` is that of the trials, and any other is a prior mean."""
+    """The first of `parts` has a bump at each trial."""
 
     level: float
-    parts: tuple[Bumps, ...]
+    parts: tuple[Bumps, *tuple[Bumps | Trend, ...]]
 
     def at(self, inputs: np.ndarray) -> np.ndarray:
         return np.asarray(self.level + sum(part.at(inputs) for part in self.parts))

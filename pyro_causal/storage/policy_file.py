@@ -17,7 +17,7 @@ from pyro_causal.policies.features import Axis, Labels, Quantity
 from pyro_causal.policies.merit import Merit, Penalty, Risk
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Constant, Maximum
-from pyro_causal.policies.surface import Bumps, Surface
+from pyro_causal.policies.surface import Bumps, Surface, Trend
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import kind_of
 from pyro_causal.storage.faults import too_new
@@ -33,7 +33,7 @@ from pyro_causal.storage.plain import (
 from pyro_causal.tables.disk import as_path, read_bytes, replace_file
 
 # A new kind of part, or a change that an older release would misread, needs the next version.
-FORMAT, VERSION = "pyro-causal policy", 1
+FORMAT, VERSION = "pyro-causal policy", 2
 MOST_BYTES = 500_000_000
 
 # The keys are listed, so that a field that is added to a class does not change the format.
@@ -52,7 +52,10 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "risk": (Risk, ("places", "failed", "reward", "same_place", "reach")),
     "surface": (Surface, ("level", "parts")),
     "bumps": (Bumps, ("profile", "lengthscales", "warp", "centres", "weights")),
+    "trend": (Trend, ("lines", "weights")),
 }
+# A file gets the first version that has all its kinds, so that older releases read what they can.
+_FIRST_VERSIONS = {"trend": 2}
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 
@@ -73,11 +76,17 @@ def write_policy(saved: Saved, path: object) -> None:
         "contexts": {name: _context_data(kind) for name, kind in saved.kinds.items()},
         "rules": _data(saved.policy.rules),
     }
-    document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(content), **content}
+    version = _version_for(content["rules"])
+    document = {"format": FORMAT, "version": version, "checksum": _checksum(content), **content}
     target = as_path(path, "path")
     if _holds_something_else(target):
         raise Conflict(f"{target} exists, and is not a policy. Choose another file, or remove it.")
-    replace_file(target, f"{as_text(document)}\n".encode())
+    if len(text := f"{as_text(document)}\n".encode()) > MOST_BYTES:
+        raise StorageError(
+            f"The policy takes {len(text):,} bytes, and at most {MOST_BYTES:,} can be loaded, so "
+            f"{target} was left as it is. Keep the study instead, or use narrower contexts."
+        )
+    replace_file(target, text)
 
 
 def read_policy(path: object) -> Saved:
@@ -105,6 +114,12 @@ def read_policy(path: object) -> Saved:
             f"{file} is damaged, or is not a saved policy. Check the path, or save the study's "
             "recommendation again."
         ) from None
+
+
+def _version_for(data: Any) -> int:
+    if isinstance(data, dict) and data["kind"] != "array":
+        return max(_FIRST_VERSIONS.get(data["kind"], 1), _version_for([*data.values()]))
+    return max(map(_version_for, data), default=1) if isinstance(data, list) else 1
 
 
 def _holds_something_else(path: Path) -> bool:

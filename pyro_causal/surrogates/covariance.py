@@ -5,13 +5,16 @@ on small arrays, where Pyro's overhead outweighs the sums, so the usual ones hav
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from functools import partial
+from typing import Protocol, cast
 
 import numpy as np
 import torch
 from pyro.contrib import gp
 from scipy.spatial.distance import cdist
 from torch.nn.utils import vector_to_parameters
+
+from pyro_causal.surrogates.kernels import Trended
 
 # Maps the slope of a loss in the covariance matrix to its slope in the parameters.
 Pullback = Callable[[np.ndarray], np.ndarray]
@@ -26,6 +29,9 @@ LEVEL_VARIANCE = 4.0
 # made with. The targets have unit variance.
 _WIDTHS = {"lengthscale": 1.0, "variance": 1.25}
 _OTHER_WIDTH = 0.75
+# Beside a quadratic, a few noisy trials would soon rule out an input. And the quadratic can be
+# far larger than the targets' spread, once the trials crowd round its top.
+_BESIDE_A_TREND, _OF_A_TREND = 0.65, 1.5
 
 
 class Tunable(Protocol):
@@ -134,6 +140,48 @@ class _ClosedForm(Covariance):
         )
 
 
+class _ClosedTrended(Covariance):
+    """`Trended`. Its last two parameters are the quadratic's variance and bias."""
+
+    def __init__(self, make_kernel: Callable[[], gp.kernels.Kernel]) -> None:
+        super().__init__(make_kernel)
+        self._local = _ClosedForm(partial(_first_summand, make_kernel))
+        self.widths[1:], self.widths[-2] = _BESIDE_A_TREND, _OF_A_TREND
+        self.load(self.initial)
+
+    def load(self, parameters: np.ndarray) -> None:
+        self._loaded = parameters.copy()
+        self._local.load(parameters[:-2])
+        self._variance, self._bias = np.exp(parameters[-2:])
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        roots = self._bias + _centred(first) @ _centred(second).T
+        return np.asarray(self._local.between(first, second) + self._variance * roots * roots)
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        roots = self._bias + np.square(_centred(points)).sum(1)
+        return np.asarray(self._local.diagonal(points) + self._variance * roots**2)
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        local, local_pullback = self._local.with_pullback(points)
+        roots = self._bias + _centred(points) @ _centred(points).T
+        trend, bias_factor = self._variance * roots * roots, 2 * self._variance * self._bias
+
+        def pullback(slope: np.ndarray) -> np.ndarray:
+            own = np.vdot(slope, trend), bias_factor * np.vdot(slope, roots)
+            return np.append(local_pullback(slope), own)
+
+        return local + trend, pullback
+
+
+def _first_summand(make_kernel: Callable[[], gp.kernels.Kernel]) -> gp.kernels.Kernel:
+    return cast(gp.kernels.Kernel, make_kernel().kern0)
+
+
+def _centred(points: np.ndarray) -> np.ndarray:
+    return np.asarray(np.minimum(np.maximum(points - 0.5, -1), 1) * (2 / points.shape[1] ** 0.5))
+
+
 def rbf(squares: np.ndarray, with_steepness: bool) -> _Shape:
     shape = np.exp(-0.5 * squares)
     return shape, 0.5 * shape if with_steepness else 0.0
@@ -156,6 +204,8 @@ _PROFILES: dict[type, Profile] = {
 def covariance_of(make_kernel: Callable[[], gp.kernels.Kernel], input_dim: int) -> Covariance:
     general = Covariance(make_kernel)
     kernel = general.kernel
+    if type(kernel) is Trended:
+        return _ClosedTrended(make_kernel)
     has_closed_form = (
         type(kernel) in _PROFILES
         and general.names == ["variance", *["lengthscale"] * input_dim]

@@ -1,4 +1,4 @@
-"""The default kernel, and input warping for any kernel."""
+"""The built-in kernels, and input warping for any kernel."""
 
 import math
 from typing import Protocol, cast
@@ -22,6 +22,31 @@ def default_kernel(input_dim: int) -> gp.kernels.Kernel:
     # Distances in the unit cube grow as the root of its dimension, so the length scale does too.
     lengthscale = torch.full((input_dim,), 0.3 * math.sqrt(input_dim), dtype=torch.float64)
     return gp.kernels.Matern52(input_dim, lengthscale=lengthscale)
+
+
+class Quadratic(gp.kernels.Polynomial):
+    """A random quadratic about the middle of the unit cube. It levels off well outside it."""
+
+    def __init__(self, input_dim: int) -> None:
+        variance, bias = torch.tensor([4.0, 0.125], dtype=torch.float64)
+        super().__init__(input_dim, variance.clone(), bias.clone(), degree=2)
+
+    def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
+        X, Z = (
+            2 * (x - 0.5).clamp(-1, 1) / self.input_dim**0.5 for x in (X, X if Z is None else Z)
+        )
+        return cast(Tensor, super().forward(X, Z, diag))
+
+
+class Trended(gp.kernels.Sum):
+    """The default kernel on top of a quadratic.
+
+    Near its best a smooth reward is about quadratic, and its best action about linear in the
+    context. Where that holds widely, every trial informs every context.
+    """
+
+    def __init__(self, input_dim: int) -> None:
+        super().__init__(default_kernel(input_dim), Quadratic(input_dim))
 
 
 class KumaraswamyWarping(gp.kernels.Transforming):

@@ -103,8 +103,8 @@ def test_a_policy_replaces_only_a_policy(best, file, tmp_path):
         pc.Recommendation.load(tmp_path / "absent.json")
 
 
-@pytest.mark.parametrize("name", ["policy_1.json", "other_kernels_1.json"])
-def test_a_policy_is_written_as_strict_json_of_version_1(name, tmp_path):
+@pytest.mark.parametrize("name", ["policy_1.json", "other_kernels_1.json", "policy_2.json"])
+def test_a_policy_is_written_as_strict_json_of_the_first_version_that_holds_it(name, tmp_path):
     pc.Recommendation.load(FIXTURES / name).save(tmp_path / name)
     written = json.loads((tmp_path / name).read_text(), parse_constant=pytest.fail)
     assert written == json.loads((FIXTURES / name).read_text())
@@ -123,7 +123,7 @@ def test_the_other_kernels_and_rules_of_version_1():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace('"version":1', '"version":2'), "version 2, which is newer"),
+        (lambda text: text.replace('"version":1', '"version":3'), "version 3, which is newer"),
         (lambda text: text.replace('"rounds":8', '"rounds":9'), "is damaged"),
         (lambda text: text[:-99], "is damaged"),
         (lambda text: "[]", "not a saved policy"),
@@ -135,14 +135,16 @@ def test_a_newer_or_damaged_policy_is_refused(edit, message, tmp_path):
         pc.Recommendation.load(tmp_path / "policy.json")
 
 
-def test_a_policy_of_version_1_gives_its_actions_for_ever_and_without_torch():
-    expected = pd.read_csv(FIXTURES / "policy_1_actions.csv")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_policy_gives_its_actions_for_ever_and_without_torch(version):
+    paths = FIXTURES / f"policy_{version}.json", FIXTURES / f"policy_{version}_actions.csv"
+    assert json.loads(paths[0].read_text())["version"] == version
+    expected = pd.read_csv(paths[1])
     code = (
         "import sys, pandas, pyro_causal as pc; best = pc.Recommendation.load(sys.argv[1]); "
         "print(best.act(pandas.read_csv(sys.argv[2])).to_json(orient='records')); "
         "assert 'torch' not in sys.modules"
     )
-    paths = FIXTURES / "policy_1.json", FIXTURES / "policy_1_actions.csv"
     output = subprocess.check_output([sys.executable, "-c", code, *paths], cwd=FIXTURES.parents[2])
     actions = pd.DataFrame(json.loads(output))
     pd.testing.assert_frame_equal(actions, expected[["Feed", "Cuts", "Seed"]], rtol=1e-4)

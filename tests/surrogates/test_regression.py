@@ -7,12 +7,13 @@ from scipy import stats
 
 from pyro_causal.surrogates.covariance import Covariance, covariance_of
 from pyro_causal.surrogates.fitting import Loss, fit
-from pyro_causal.surrogates.kernels import KumaraswamyWarping, default_kernel
+from pyro_causal.surrogates.kernels import KumaraswamyWarping, Trended, default_kernel
 from pyro_causal.surrogates.numerics import isolated
 from pyro_causal.surrogates.regression import Regression
 
 KERNELS = {
     "default": default_kernel,
+    "trended": Trended,
     "rbf": lambda d: gp.kernels.RBF(d, lengthscale=torch.full((d,), 0.4)),
     "matern": lambda d: gp.kernels.Matern52(d, lengthscale=torch.full((d,), 0.4)),
     "one length scale": gp.kernels.Matern32,
@@ -74,8 +75,22 @@ def test_the_loss_is_pyros_likelihood_and_its_gradient_is_right(make):
     assert gradient == pytest.approx(differences, abs=1e-4)
 
 
-def test_the_default_kernel_takes_the_fast_path():
-    assert type(prepared(default_kernel)) is not Covariance
+@pytest.mark.parametrize("make", [default_kernel, Trended])
+def test_the_built_in_kernels_take_the_fast_path(make):
+    assert type(prepared(make)) is not Covariance
+
+
+def test_a_trend_carries_a_quadratic_beyond_the_data_and_levels_off_far_outside():
+    def bowl(X):
+        return 10 * (X[:, 0] - X[:, 1]) ** 2
+
+    X, corners = 0.3 + 0.4 * data(30)[0], np.array([[0.0, 1], [1, 0], [1, 1]])
+    regression = fit(X, bowl(X), prepared(Trended), None).regression
+    assert regression.mean(corners) == pytest.approx(bowl(corners), abs=0.1)
+    far = np.array([[1e3, 0.5], [1e6, 0.5]])
+    assert regression.mean(far) == pytest.approx([10, 10], abs=0.2)
+    expected = regression.to_pyro()(torch.tensor(far))[0].numpy()
+    assert regression.mean(far) == pytest.approx(expected, abs=1e-4)
 
 
 def test_pending_points_shrink_the_deviation_as_observed_ones_do():

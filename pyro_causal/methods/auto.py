@@ -9,6 +9,7 @@ import numpy as np
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.methods.bandits import Hindsight
 from pyro_causal.methods.coca import CoCa
+from pyro_causal.methods.informed_search import InformedCoCa
 from pyro_causal.methods.joint.blueprints import Blueprint, open_minded
 from pyro_causal.methods.joint.method import JointMethod, Offers
 from pyro_causal.methods.method import ScopeLike
@@ -18,11 +19,6 @@ from pyro_causal.surrogates.acquisition import UpperBound
 
 # Changing contexts move a search about by themselves; without them it must explore more.
 _WIDTH_WITHOUT_CONTEXTS = 2.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class InformedCoCa(CoCa):
-    """Each scope's surrogate starts from what the observations and other scopes suggest."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +41,7 @@ class Coupled(JointMethod):
 def auto(problem: Problem, background: Background) -> CoCa | Coupled:
     scopes = possibly_optimal(problem)
     if any(map(contexts_of, scopes)):
-        return InformedCoCa(scopes=scopes, bandit=Hindsight())
+        return InformedCoCa(scopes=scopes)
     if len(scopes) > 1 or background.rows or problem.constraints:
         return Coupled()
     acquisition = UpperBound(_WIDTH_WITHOUT_CONTEXTS)

@@ -4,8 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,40 +14,37 @@ from pyro_causal.estimate import Estimate
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.methods.bandits import pooled_spread
-from pyro_causal.methods.choice import Unfinished, explore
-from pyro_causal.methods.imagination import Imagination
+from pyro_causal.methods.choice import Boldness, Unfinished, explore
 from pyro_causal.methods.induction import Task
-from pyro_causal.methods.learner import Learner
+from pyro_causal.methods.learner import Learner, Start
 from pyro_causal.methods.method import Method
 from pyro_causal.methods.policy import Policy
 from pyro_causal.methods.prices import Prices
 from pyro_causal.methods.reward_scale import RewardScale
-from pyro_causal.methods.search import CAUTION, Best, Miss, Search, Setup
+from pyro_causal.methods.search import CAUTION, Best, Miss, Search, Setup, first_trials
 from pyro_causal.methods.variety import Veto
 from pyro_causal.problem.domains import Categorical
+from pyro_causal.problem.history import first_read
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, kind_of
 from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.context_space import Rows
-from pyro_causal.surrogates.maximiser import design_point
+from pyro_causal.surrogates.design import design_point
 from pyro_causal.surrogates.numerics import isolated
 
 
 class BanditSearch(Search):
-    """If it `is_informed`, each scope's surrogate starts from the observations."""
+    """Subclasses may change how a scope starts, and how far it strays."""
 
-    def __init__(self, setup: Setup, method: Method, is_informed: bool) -> None:
+    def __init__(self, setup: Setup, method: Method) -> None:
         super().__init__(setup, method)
         problem = setup.problem
         self._target, self._domains = problem.target, problem.actions
         self._method, self._seed, self._history = method, setup.seed, setup.history
         self._scale = RewardScale(problem.direction)
-        self._imagination = Imagination(setup, self._scale.sign) if is_informed else None
-        if self._imagination:
-            coding = self._imagination.knowledge.codings[self._target]
-            self._scale.start_from(coding.centre, coding.spread)
-        self._learners = {scope: self._learner_of(scope) for scope in self.scopes}
         self._rewards: list[float] = []
+        self._spread = 0.0
+        self._learners = {scope: self._learner_of(scope) for scope in self.scopes}
         self._policies: tuple[object, dict[Scope, Policy]] = None, {}
 
     def start(self, number: int) -> tuple[Scope, Mapping[str, Value]]:
@@ -130,8 +126,20 @@ class BanditSearch(Search):
             s: acted.descendants(s.actions).intersection(problem.constraints) for s in stages
         }
         task = Task(stages, self._domains, self._method.surrogate, problem.constraints, movable)
-        imagine = partial(self._imagination.trials, scope) if self._imagination else lambda _: None
-        return Learner(scope, task, len(self.scopes) > 1, imagine)
+        return Learner(scope, task, len(self.scopes) > 1, self._start_of(scope))
+
+    def _start_of(self, scope: Scope) -> Start:
+        return Start(first_trials(len(scope)))
+
+    def _boldness(self, turn: int) -> Boldness | None:
+        """For the scope's trial that comes after `turn` others."""
+        return None
+
+    def _first_point(
+        self, turn: int, space: ActionSpace, design: np.random.Generator, rng: np.random.Generator
+    ) -> np.ndarray:
+        """`design` starts alike for every turn."""
+        return design_point(turn, design.random(space.size), rng)
 
     def _choose_point(
         self,
@@ -143,22 +151,25 @@ class BanditSearch(Search):
     ) -> np.ndarray:
         scope = self._history.records[number].scope
         learner, acquisition = self._learners[scope], self._method.acquisition
-        position = learner.stages.index(stage)
+        position, turn = learner.stages.index(stage), self._history.numbers_in(scope).index(number)
         rng = stream(self._seed, Purpose.ACTIONS, number, position)
         if acquisition is None:
             return rng.random(space.size)
         with isolated():
             # A prior knows nothing of failures, and may point straight at them.
             has_failed = any(record.state == "failed" for record in self._history.unfinished())
-            if (model := learner.model(stage, may_guess=not has_failed)) is not None:
+            model = learner.model(stage, not has_failed, len(self._rewards), self._spread)
+            if model is not None:
                 unfinished = Unfinished(
                     self._acted(scope, stage, "pending"), self._acted(scope, stage, "failed")
                 )
                 is_early = stage != learner.stages[-1]
-                return explore(model, known, unfinished, acquisition, rng, is_early, musts)
-        shift = stream(self._seed, Purpose.DESIGN, self.scopes.index(scope), position)
-        turn = self._history.numbers_in(scope).index(number)
-        return design_point(turn, shift.random(space.size), rng)
+                boldness = self._boldness(turn)
+                return explore(
+                    model, known, unfinished, acquisition, rng, is_early, musts, boldness
+                )
+        design = stream(self._seed, Purpose.DESIGN, self.scopes.index(scope), position)
+        return self._first_point(turn, space, design, rng)
 
     def _policy(self, scope: Scope) -> Policy:
         failed = [r.number for r in self._history.unfinished() if r.state == "failed"]
@@ -179,20 +190,27 @@ class BanditSearch(Search):
     def _update_learners(self) -> None:
         for record in self._history.completed[len(self._rewards) :]:
             self._rewards.append(self._scale.reward(cast(float, record.values[self._target])))
+            self._spread, told = float(np.std(self._rewards)), len(self._rewards)
             if record.scope in self._learners:
-                spread, told = float(np.std(self._rewards)), len(self._rewards)
-                self._learners[record.scope].add(record.values, self._rewards[-1], spread, told)
+                self._learners[record.scope].add(
+                    record.values, self._rewards[-1], self._spread, told
+                )
         for scope, learner in self._learners.items():
             learner.started = len(self._history.numbers_in(scope))
 
     def _acted(self, scope: Scope, stage: Stage, state: str) -> Rows:
         """The values of the scope's trials in `state` that the stage's model can take as inputs."""
-        observed = {n: column[0] for n, column in self._setup.background.observations.items()}
-        example = {**observed, **next(iter(self._learners[scope].rows), {})}
+        history, observed = self._history, self._setup.background.observations
+        if not (records := [r for r in history.unfinished() if r.scope == scope and r.has(stage)]):
+            return []
         free_form = [n for n in stage.contexts if not isinstance(self._domains.get(n), Categorical)]
+        example: dict[str, Any] = {
+            n: observed[n][0] if n in observed else first_read(n, history.completed)
+            for n in free_form
+        }
         return [
             record.values
-            for record in self._history.unfinished()
-            if record.scope == scope and record.state == state and record.has(stage)
+            for record in records
+            if record.state == state
             if all(kind_of(record.values[name]) == kind_of(example[name]) for name in free_form)
         ]

@@ -9,11 +9,13 @@ import numpy as np
 
 from pyro_causal.graph.scope import Scope
 
-_FEWEST_TRIALS = 3
-_FORGOTTEN_SHARE = 0.4
-_LUCK_BONUS = 0.8
+_FEWEST_TRIALS, _FLOOR_EXPONENT = 2, 0.4
+_FORGOTTEN_SHARE = 0.25
+# The surrogate flatters its own policy, so only this share of what it promises counts.
+_TRUST = 0.5
+_LUCK_BONUS, _POOLED_TRIALS = 0.3, 4
 # For each action, up to this many: a policy for more of them takes longer to show its worth.
-_LEARNING_BONUS, _MOST_ACTIONS = 3.0, 4
+_LEARNING_BONUS, _MOST_ACTIONS = 2.0, 4
 
 
 class Arm(Protocol):
@@ -92,7 +94,7 @@ class Hindsight:
     def choose(self, arms: Sequence[Arm], rng: np.random.Generator) -> int:
         started = np.array([arm.started for arm in arms])
         total = started.sum()
-        floor = max(_FEWEST_TRIALS, math.sqrt(2 * total / len(arms)))
+        floor = max(_FEWEST_TRIALS, (total / len(arms)) ** _FLOOR_EXPONENT)
         if started.min() < floor or not any(len(arm.rewards) for arm in arms):
             return int(started.argmin())
         pooled = pooled_spread(arms)
@@ -102,12 +104,14 @@ class Hindsight:
     def _index(arm: Arm, pooled: float, total: int) -> float:
         if not len(arm.rewards):
             return -math.inf
-        greedy = arm.greedy_rewards
-        recent = greedy[int(len(greedy) * _FORGOTTEN_SHARE) :]
-        # The spread of all scopes counts as two more trials, in case these few happen to agree.
-        spread = math.sqrt((len(recent) * recent.var() + 2 * pooled**2) / (len(recent) + 2))
+        earned = arm.rewards + _TRUST * (arm.greedy_rewards - arm.rewards)
+        recent = earned[int(len(earned) * _FORGOTTEN_SHARE) :]
+        # The spread of all scopes counts as some more trials, in case these few happen to agree.
+        squares = len(recent) * recent.var() + _POOLED_TRIALS * pooled**2
+        spread = math.sqrt(squares / (len(recent) + _POOLED_TRIALS))
         luck = _LUCK_BONUS * spread * math.sqrt(math.log(total) / arm.started)
-        yet_to_learn = _LEARNING_BONUS * pooled * min(len(arm.scope), _MOST_ACTIONS) / arm.started
+        unknowns = 1 + min(len(arm.scope), _MOST_ACTIONS) if arm.scope else 0
+        yet_to_learn = _LEARNING_BONUS * pooled * unknowns / arm.started
         return float(recent.mean() + luck + yet_to_learn)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyro_causal.errors import CausalError
 from pyro_causal.methods.failures import FailureRisk
-from pyro_causal.methods.variety import Veto, vetoes
+from pyro_causal.methods.variety import Veto, familiar, vetoes
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.acquisition import Acquisition
 from pyro_causal.surrogates.context_space import Rows
@@ -29,6 +29,20 @@ class Unfinished:
     failed: Rows = ()
 
 
+@dataclass(frozen=True)
+class Boldness:
+    """How far a trial strays.
+
+    Attributes:
+        middle, corner: Factors on the standard deviation there, as the acquisition sees it.
+        novelty: If any actions lie this many length scales from all that were tried, it takes such.
+    """
+
+    middle: float
+    corner: float
+    novelty: float
+
+
 def explore(
     model: RewardModel,
     known: Mapping[str, Value],
@@ -37,6 +51,7 @@ def explore(
     rng: np.random.Generator,
     is_early: bool,
     musts: Sequence[Veto] = (),
+    boldness: Boldness | None = None,
 ) -> np.ndarray:
     """The point most worth trying, given the stage's `known` inputs and whether others follow.
 
@@ -46,9 +61,14 @@ def explore(
     pending = model.inputs_of(unfinished.pending) if unfinished.pending else None
     risk = FailureRisk.of(model, unfinished.failed)
     rules = [*musts, *vetoes(model, context, unfinished.pending, unfinished.failed, is_early)]
+    if boldness and boldness.novelty:
+        rules.append(familiar(model, [*unfinished.pending, *unfinished.failed], boldness.novelty))
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         belief = model.predict(context, points, pending)
+        if boldness:
+            extremeness = model.actions.extremeness(points)
+            belief[..., 1] *= boldness.middle + extremeness * (boldness.corner - boldness.middle)
         if model.penalty:
             belief[..., 0] -= model.penalty(context, points, 1.0)
         return risk.discount(model.inputs(context, points), belief) if risk else belief

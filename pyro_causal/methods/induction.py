@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,11 +22,12 @@ from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.acquisition import DEFAULT_WIDTH
 from pyro_causal.surrogates.context_space import Rows
-from pyro_causal.surrogates.surrogate import Imagined, RewardModel, Surrogate
+from pyro_causal.surrogates.surrogate import Borrowed, Imagined, RewardModel, Surrogate
 from pyro_causal.surrogates.target_scale import least_noise
 
 _CREDIT_ROUNDS = 2
 _LOG_ODDS_FOR_THE_IMAGINED = 1.0
+_Lead = TypeVar("_Lead", Imagined, Borrowed)
 
 
 @dataclass(frozen=True)
@@ -60,17 +62,19 @@ class Induction:
         rewards: np.ndarray,
         pooled_spread: float,
         imagined: Imagined | None = None,
+        borrowed: Borrowed | None = None,
     ) -> None:
-        """The `imagined` trials count for as long as they help to predict the real ones."""
+        """The `imagined` trials replace the `borrowed` while they predict the real ones better."""
         task, outcomes = self.task, self._outcomes(rows, rewards)
         for stage in reversed(task.stages):
             model_of = partial(RewardModel, task.settings, stage, task.domains, rows)
             of_rewards = partial(model_of, outcomes[:, 0], pooled_spread, self.models.get(stage))
-            rivals = [(0.0, of_rewards())] if rows else []
+            rivals = [(0.0, of_rewards(borrowed))] if rows or borrowed else []
             if imagined is not None:
                 rivals.append((_LOG_ODDS_FOR_THE_IMAGINED, of_rewards(imagined)))
                 rivals.sort(key=lambda rival: rival[0] + rival[1].evidence)
-            model = self.models[stage] = rivals[-1][1]
+            head_start, model = rivals[-1]
+            self.models[stage] = model
             if task.bounds and rows:
                 columns = zip(task.bounds, outcomes.T[1:], strict=True)
                 gauges = {
@@ -84,12 +88,12 @@ class Induction:
                 }
                 movable = task.movable[stage]
                 self.limits[stage] = Limits(model, gauges, task.bounds, movable, rows, self.margin)
-            if stage != task.stages[0] and imagined is not None:
-                gains = _gains([model], imagined.rows)[:, 0]
-                # What is wrong about a later stage is no basis for an earlier one.
-                is_kept = model.first_real > 0
-                imagined = replace(imagined, rewards=imagined.rewards + gains) if is_kept else None
-            if stage != task.stages[0] and rows:
+            if stage == task.stages[0]:
+                break
+            # What is wrong about a later stage is no basis for an earlier one.
+            imagined = _credited(imagined, model, 0.0) if imagined and head_start else None
+            borrowed = borrowed and _credited(borrowed, model, self.optimism)
+            if rows:
                 outcomes = outcomes + _gains(self._models_of(stage), rows, self.optimism)
 
     def extend(self, row: Mapping[str, Value], reward: float) -> float:
@@ -124,6 +128,10 @@ class Induction:
         pairs = zip(self._models_of(stage), outcomes.tolist(), strict=True)
         expected = [model.extend(row, outcome) for model, outcome in pairs]
         return expected[0]
+
+
+def _credited(lead: _Lead, model: RewardModel, optimism: float) -> _Lead:
+    return replace(lead, rewards=lead.rewards + _gains([model], lead.rows, optimism)[:, 0])
 
 
 def _gains(models: Sequence[RewardModel], rows: Rows, optimism: float = 0.0) -> np.ndarray:

@@ -1,26 +1,43 @@
 """The trials of one scope, and what has been learned from them."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, Stage
-from pyro_causal.methods.imagination import Imagined
 from pyro_causal.methods.induction import Induction, Task
-from pyro_causal.methods.search import CAUTION, first_trials
+from pyro_causal.methods.search import CAUTION
 from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.context_space import Rows
-from pyro_causal.surrogates.surrogate import RewardModel
+from pyro_causal.surrogates.surrogate import Borrowed, Imagined, RewardModel
 from pyro_causal.surrogates.target_scale import least_noise
 
 _GROWTH_BETWEEN_FITS = 1.3
+# How much the whole study may grow before a scope looks again at what it can borrow.
+_GROWTH_BETWEEN_LOANS = 1.5
 # In standard deviations. Without it an early action is dropped before its sequel is learned.
 _OPTIMISM = 1.0
 # The reward lost for missing a constraint, both in standard deviations.
 _PRICE_OF_VIOLATION = 10.0
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a scope's first models rest on.
+
+    Attributes:
+        trials: How many of its own it needs if there is nothing else.
+        imagine, borrow: Further trials, once a number of the study's have been told.
+    """
+
+    trials: int
+    imagine: Callable[[int], Imagined | None] = lambda told: None
+    borrow: Callable[[int], Borrowed | None] = lambda told: None
 
 
 class Learner:
@@ -28,15 +45,10 @@ class Learner:
 
     Trials are absorbed one by one, in order, and only when a result is needed. So the state
     depends on the trials alone, and not on when it was asked for.
-
-    Args:
-        imagine: The scope's imagined trials, after a number of the study's have been told.
     """
 
-    def __init__(
-        self, scope: Scope, task: Task, has_rivals: bool, imagine: Callable[[int], Imagined | None]
-    ) -> None:
-        self._has_rivals, self.imagine = has_rivals, imagine
+    def __init__(self, scope: Scope, task: Task, has_rivals: bool, start: Start) -> None:
+        self._has_rivals, self.start = has_rivals, start
         self.scope, self.task, self.stages = scope, task, task.stages
         self.started = 0
         self.rows: list[Mapping[str, Value]] = []
@@ -44,8 +56,9 @@ class Learner:
         self._pooled_spreads: list[float] = []
         self._told: list[int] = []
         self._induction = Induction(task, _OPTIMISM)
-        self._next_fit = first_trials(len(scope))
-        self._absorbed = 0
+        self._next_fit = start.trials
+        self._absorbed = self._told_at_fit = 0
+        self._interim: tuple[int, dict[Stage, RewardModel]] = 0, {}
         self._shortfalls: list[float] = []
         self._upper_bounds: list[float] = []
 
@@ -55,15 +68,38 @@ class Learner:
         self.rewards = np.append(self.rewards, reward)
         self._pooled_spreads.append(pooled_spread)
 
-    def model(self, stage: Stage, may_guess: bool) -> RewardModel | None:
-        """The stage's model, once there are enough trials or observations for one."""
+    def model(
+        self, stage: Stage, may_guess: bool, told: int, pooled_spread: float
+    ) -> RewardModel | None:
+        """The stage's model after `told` trials of the study, if there is enough for one."""
         self._catch_up()
-        return (self._induction.models or (self._first_guess if may_guess else {})).get(stage)
+        models = self._induction.models or (self._first_guess if may_guess else {})
+        # Other trials say nothing of constraints, which the scope's first ones must show.
+        may_borrow = bool(self._induction.models) or (may_guess and not self.task.bounds)
+        if may_borrow and self._is_behind(told):
+            if self._interim[0] != told:
+                self._interim = (
+                    told,
+                    self.fit(Induction(self.task, _OPTIMISM), told, pooled_spread).models,
+                )
+            models = self._interim[1]
+        return models.get(stage)
+
+    def fit(self, induction: Induction, told: int, pooled_spread: float) -> Induction:
+        """Fit `induction` to what was known after `told` trials of the study."""
+        count, start = bisect_right(self._told, told), self.start
+        rows, rewards = self.rows[:count], self.rewards[:count]
+        induction.fit(rows, rewards, pooled_spread, start.imagine(told), start.borrow(told))
+        return induction
+
+    def _is_behind(self, told: int) -> bool:
+        is_old = told > _GROWTH_BETWEEN_LOANS * self._told_at_fit
+        return is_old and self.start.borrow(told) is not None
 
     @cached_property
     def _first_guess(self) -> dict[Stage, RewardModel]:
-        # Imagined trials say nothing of constraints, which evenly spread ones must show.
-        induction, imagined = Induction(self.task), None if self.task.bounds else self.imagine(0)
+        induction = Induction(self.task)
+        imagined = None if self.task.bounds else self.start.imagine(0)
         if imagined is not None and imagined.is_broad:
             induction.fit([], np.empty(0), 1.0, imagined)
         return induction.models
@@ -110,11 +146,11 @@ class Learner:
     def _absorb(self, index: int) -> None:
         row, count, induction = self.rows[index], index + 1, self._induction
         bound = induction.extend(row, float(self.rewards[index])) if induction.models else math.nan
-        if count >= self._next_fit or not induction.has_room_for(row):
-            rows = self.rows[:count]
-            imagined = self.imagine(self._told[index])
-            induction.fit(rows, self.rewards[:count], self._pooled_spreads[index], imagined)
-            self._shortfalls = self._shortfalls_of(rows)
+        told = self._told[index]
+        is_behind = (bool(induction.models) or not self.task.bounds) and self._is_behind(told)
+        if count >= self._next_fit or is_behind or not induction.has_room_for(row):
+            self.fit(induction, told, self._pooled_spreads[index])
+            self._shortfalls, self._told_at_fit = self._shortfalls_of(self.rows[:count]), told
             self._next_fit = math.ceil(count * _GROWTH_BETWEEN_FITS)
         else:
             self._shortfalls += self._shortfalls_of([row])

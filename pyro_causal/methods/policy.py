@@ -30,8 +30,8 @@ class Policy:
         self.scope, self.stages, task = learner.scope, learner.stages, learner.task
         self.rows = learner.rows[-_MOST_CONTEXTS:]
         task = replace(task, settings=replace(task.settings, power_transform=False))
-        self._induction = induction = Induction(task, margin=CAUTION)
-        induction.fit(learner.rows, learner.rewards, pooled_spread, learner.imagine(told))
+        induction = Induction(task, margin=CAUTION)
+        self._induction = learner.fit(induction, told, pooled_spread)
         self._risks = {s: FailureRisk.of(model, failed[s]) for s, model in induction.models.items()}
         if self.stages:
             self.reward = self._modelled_reward(self.rows)

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.methods.auto import InformedCoCa, auto
+from pyro_causal.methods.auto import auto
 from pyro_causal.methods.bandit_search import BanditSearch
 from pyro_causal.methods.bandits import Bandit
 from pyro_causal.methods.baselines import BO, CoBO, RandomSearch
 from pyro_causal.methods.cbo import CBO
 from pyro_causal.methods.coca import CoCa
 from pyro_causal.methods.gc_cbo import GCCBO
+from pyro_causal.methods.informed_search import InformedCoCa, InformedSearch
 from pyro_causal.methods.joint.method import JointMethod
 from pyro_causal.methods.joint.search import JointSearch
 from pyro_causal.methods.method import Method
@@ -39,8 +40,9 @@ def search_for(method: str | Method | JointMethod, setup: Setup) -> Search:
         )
     if isinstance(method, JointMethod):
         return JointSearch(setup, method)
-    is_informed = isinstance(method, InformedCoCa) and setup.background.rows > 0
-    return BanditSearch(setup, _checked(method), is_informed)
+    if isinstance(method, InformedCoCa):
+        return InformedSearch(setup, method)
+    return BanditSearch(setup, _checked(method))
 
 
 def _checked(method: object) -> Method:

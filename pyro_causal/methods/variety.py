@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pyro_causal.surrogates.context_space import Rows
 from pyro_causal.surrogates.surrogate import RewardModel
@@ -45,6 +46,21 @@ def repeats(awaited: np.ndarray, started: np.ndarray) -> list[Veto]:
     if len(tried) < _DISTINCT_PER_ROOT_TRIAL * math.sqrt(len(started)):
         found.append(_near(tried, 0.0))
     return found
+
+
+def familiar(model: RewardModel, unfinished: Rows, distance: float) -> Veto:
+    """The rule against actions within `distance` length scales of any trial's, in any context."""
+    space = model.actions
+    tried = space.features(
+        np.concatenate([space.points(unfinished), model.points[model.first_real :]])
+    )
+    scales = model.lengthscales[-tried.shape[1] :]
+
+    def is_familiar(points: np.ndarray) -> np.ndarray:
+        gaps = cdist(space.features(points) / scales, tried / scales, "chebyshev")
+        return np.asarray(gaps.min(1) < distance)
+
+    return is_familiar
 
 
 def _near(points: np.ndarray, distance: float) -> Veto:

@@ -1,11 +1,11 @@
 """What is kept of a study's trials."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from pyro_causal.graph.scope import Scope, Stage
+from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.problem.values import Value
 
 State = Literal["pending", "complete", "failed"]
@@ -84,3 +84,8 @@ class History:
     def unfinished(self) -> Sequence[Record]:
         """The pending and the failed trials."""
         return list(self._unfinished.values())
+
+
+def first_read(name: str, records: Iterable[Record]) -> Value | None:
+    """The value of `name` in the first of these complete trials that has it as a context."""
+    return next((r.values[name] for r in records if name in contexts_of(r.scope)), None)

@@ -63,6 +63,11 @@ class ActionSpace:
                 ) / cells
         return points
 
+    def extremeness(self, points: np.ndarray) -> np.ndarray:
+        """From 0 in the middle of the ordered domains to 1 in their corners."""
+        ordered = np.array([not isinstance(d, Categorical) for d in self.domains.values()])
+        return np.asarray(np.square(2 * points - 1) @ ordered / max(1, ordered.sum()))
+
     def features(self, points: np.ndarray) -> np.ndarray:
         """Kernel inputs: the coordinate itself, or an indicator of each category."""
         columns = []

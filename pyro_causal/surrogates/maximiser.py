@@ -76,12 +76,6 @@ def candidate_points(
     return np.unique(points, axis=0) if space.cell_widths.all() else points
 
 
-def design_point(turn: int, shift: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The point for one of the first trials, which are evenly spread."""
-    design = spread_points(len(shift))
-    return np.asarray((design[turn] + shift) % 1 if turn < len(design) else rng.random(len(shift)))
-
-
 @cache
 def spread_points(size: int, count: int | None = None) -> np.ndarray:
     """Evenly spread points of the unit cube; so is every leading part of them."""

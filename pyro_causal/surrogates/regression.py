@@ -16,7 +16,8 @@ class Regression:
 
     Pyro's model factorises at every call; this extends the factor by a row for each new point.
     Inputs have the shape (n, features) and targets (n,). A point's noise variance is `noise`
-    times its share. The mean is the covariance with the points of `support`, times `weights`.
+    times its share, and `errors` is the covariance of further errors in the first points.
+    The mean is the covariance with the points of `support`, times `weights`.
     """
 
     def __init__(
@@ -26,8 +27,9 @@ class Regression:
         covariance: Tunable,
         noise: float,
         shares: np.ndarray | float = 1.0,
+        errors: np.ndarray | None = None,
     ) -> None:
-        self.X, self.y, self.noise = X, y, noise
+        self.X, self.y, self.noise, self._errors = X, y, noise, errors
         self._covariance, self._shares = covariance, shares * np.ones(len(X))
         # Pending points are expected to be as precise as the best so far.
         self._pending_noise = noise * float(np.min(shares, initial=1.0))
@@ -103,6 +105,8 @@ class Regression:
 
     def _start(self) -> None:
         noises = np.diag(self.noise * self._shares)
+        if self._errors is not None:
+            noises[: len(self._errors), : len(self._errors)] += self._errors
         self._solve_for(cholesky(self._between(self.X, self.X) + noises, lower=True))
 
     def _absorb(

@@ -15,6 +15,7 @@ from pyro_causal.problem.values import Value
 from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.surrogates.context_space import ContextSpace, Rows
 from pyro_causal.surrogates.covariance import covariance_of
+from pyro_causal.surrogates.discrepancy import fit_with_sources
 from pyro_causal.surrogates.fitting import fit
 from pyro_causal.surrogates.kernels import KernelFactory, KumaraswamyWarping, default_kernel
 from pyro_causal.surrogates.target_scale import TargetScale
@@ -61,6 +62,20 @@ class Imagined:
     is_broad: bool
 
 
+@dataclass(frozen=True)
+class Borrowed:
+    """Trials of other scopes. `sources` has a number for each, alike for those of one scope."""
+
+    rows: Rows
+    rewards: np.ndarray
+    sources: np.ndarray
+
+    def moved_to(self, level: float) -> np.ndarray:
+        """The rewards, with each source's mean at `level`."""
+        alike = self.sources[:, None] == self.sources
+        return np.asarray(self.rewards - alike @ self.rewards / alike.sum(1) + level)
+
+
 class RewardModel:
     """A Gaussian process from what a stage knows, and its actions, to the reward.
 
@@ -68,7 +83,7 @@ class RewardModel:
     (m, k, actions). Predictions, (m, k), are on the standardised scale of `scale`.
 
     Attributes:
-        first_real: The number of imagined trials, which come before the real ones.
+        first_real: The number of imagined or borrowed trials, which come before the scope's own.
         penalty: What to take off the mean when choosing, given contexts, points and optimism.
     """
 
@@ -81,29 +96,33 @@ class RewardModel:
         rewards: np.ndarray,
         pooled_spread: float,
         previous: "RewardModel | None" = None,
-        imagined: Imagined | None = None,
+        lead: Imagined | Borrowed | None = None,
         contexts: ContextSpace | None = None,
         least_noise: float = 0.0,
     ) -> None:
-        shares, self.first_real = np.ones(len(rows)), 0
-        if imagined is not None:
-            shares, self.first_real = np.append(imagined.shares, shares), len(imagined.rows)
-            rows, rewards = [*imagined.rows, *rows], np.append(imagined.rewards, rewards)
+        shares, self.first_real = np.ones(len(rows)), len(lead.rows) if lead else 0
+        if isinstance(lead, Imagined):
+            shares, rewards = np.append(lead.shares, shares), np.append(lead.rewards, rewards)
+        elif lead:
+            rewards = np.append(lead.moved_to(rewards.mean() if rows else 0.0), rewards)
+        rows = [*lead.rows, *rows] if lead else rows
         self.actions = ActionSpace({name: domains[name] for name in stage.actions})
         self.contexts = contexts or ContextSpace(stage.inputs, domains, rows)
         self.scale = TargetScale(rewards, pooled_spread, settings.power_transform)
         self.penalty: Callable[[np.ndarray, np.ndarray, float], np.ndarray] | None = None
         self.points = self.actions.points(rows)
-        inputs = self.inputs_of(rows)
-        self.regression, tuning, self._oddness = fit(
-            inputs,
-            self.scale.encode(rewards),
-            covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1]),
-            None if previous is None else previous._tuning,
-            shares,
-            least_noise=least_noise / self.scale.spread**2,
-        )
-        self._tuning: np.ndarray = tuning
+        inputs, targets = self.inputs_of(rows), self.scale.encode(rewards)
+        covariance = covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1])
+        start = None if previous is None else previous._tuning
+        if isinstance(lead, Borrowed):
+            found = fit_with_sources(inputs, targets, covariance, start, lead.sources)
+        else:
+            least_noise /= self.scale.spread**2
+            found = fit(inputs, targets, covariance, start, shares, least_noise=least_noise)
+        self.regression, self._oddness = found.regression, found.penalty
+        self._tuning: np.ndarray = found.tuning
+        named = zip(covariance.names, found.tuning, strict=False)
+        self.lengthscales = np.exp([value for name, value in named if name == "lengthscale"])
 
     @property
     def evidence(self) -> float:

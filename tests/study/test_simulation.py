@@ -13,8 +13,8 @@ from tests.study.systems import two_scopes
 
 
 def test_the_main_job(capsys):
-    study = pc.optimize(hidden_gain.problem, trials=150, seed=0)
-    assert "150/150" in capsys.readouterr().err
+    study = pc.optimize(hidden_gain.problem, trials=300, seed=0)
+    assert "300/300" in capsys.readouterr().err
     best = study.recommend()
     assert best.scope == pc.Scope({"X1": ["C"]})
     assert best.act({"C": 0.5}) == {"X1": pytest.approx(-0.5, abs=0.35)}

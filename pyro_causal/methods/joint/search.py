@@ -16,7 +16,7 @@ from pyro_causal.methods.search import CAUTION, Best, Miss, Search, Setup, first
 from pyro_causal.methods.variety import repeats
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
-from pyro_causal.surrogates.maximiser import design_point
+from pyro_causal.surrogates.design import design_point
 from pyro_causal.surrogates.numerics import isolated
 from pyro_causal.surrogates.set_maximiser import Settings, best_setting
 

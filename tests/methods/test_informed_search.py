@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import pdist
+
+import pyro_causal as pc
+from pyro_causal.methods.informed_search import InformedCoCa
+from tests.study.systems import cosine, direct, drive, two_scopes, uniform_context
+
+BOTH, ONLY_A = pc.Scope({"A": ["C"], "B": ["C"]}), pc.Scope({"A": ["C"]})
+
+
+def rivals(**options):
+    """B may be better left alone."""
+    graph = pc.CausalGraph([(name, "Y") for name in "ABC"], [("B", "Y")])
+    actions = {"A": pc.Real(-1, 1), "B": pc.Real(-1, 1)}
+    return pc.Study(pc.Problem(graph, "Y", actions, "maximize", ["C"]), seed=0, **options)
+
+
+def unit(rng, **set_to):
+    values = dict(zip("ABC", rng.uniform(-1, 1, 3), strict=True)) | set_to
+    return values | {"Y": -((values["A"] - 0.9 * values["C"]) ** 2) + 0.01 * rng.normal()}
+
+
+def told(study, scope, count, **changes):
+    rng = np.random.default_rng(len(study.to_dataframe()))
+    study.add_trials(pd.DataFrame([unit(rng) | changes for _ in range(count)]), scope=scope)
+    return study
+
+
+def borrowed(study, scope):
+    search = study._search
+    search._update_learners()
+    return search._lender.trials(scope, len(search._rewards))
+
+
+def test_the_first_trials_are_a_regular_simplex_about_the_middle():
+    actions = dict.fromkeys("ABD", pc.Real(10, 20)) | {"Tool": pc.Categorical([*"abcd"])}
+    study = direct(actions, ["C"])
+    first = pd.DataFrame([study.ask().act({"C": 0.0}) for _ in range(12)])
+    corners = first[["A", "B", "D"]].to_numpy()
+    assert corners[:4].mean(0) == pytest.approx([15] * 3)
+    assert pdist(corners[:4]) == pytest.approx([1.5 * 8**0.5] * 6)
+    assert set(first["Tool"][:4]) == set("abcd")
+    assert (np.ptp(corners[4:], axis=0) > 5).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_best_action_in_a_far_corner_is_still_found(seed):
+    # The slope in the middle leads to a lesser peak.
+    def outcome(rng, C, X):
+        return np.exp(-8 * (X + 0.3) ** 2) + 2 * np.exp(-12 * (X - 1) ** 2) + 0.02 * rng.normal()
+
+    study = drive(direct({"X": pc.Real(-1, 1)}, ["C"], seed=seed), 80, outcome, uniform_context)
+    assert study.recommend().act({"C": 0.0})["X"] == pytest.approx(1, abs=0.05)
+
+
+def test_a_scopes_first_trial_uses_what_another_has_learned():
+    study = told(rivals(), BOTH, 30)
+    trials = [study.ask(), study.ask()]
+    assert [trial.scope for trial in trials] == [ONLY_A] * 2
+    assert trials[0].act({"C": 0.9})["A"] > 0.3
+    assert trials[1].act({"C": -0.9})["A"] < -0.3
+
+
+def test_an_action_left_alone_lends_its_level_only_if_told_and_in_its_domain():
+    assert len(borrowed(told(rivals(), ONLY_A, 9), BOTH).rows) == 9
+    for level in (1.05, None):
+        study = told(told(rivals(), ONLY_A, 9, B=level), BOTH, 2)
+        assert borrowed(study, BOTH) is None
+        assert np.isfinite(study.recommend().value.mean)
+
+
+@pytest.mark.parametrize("extra", ["text", float("nan"), [1.0, 2.0]])
+def test_a_context_that_no_trial_checked_is_not_borrowed(extra):
+    blind = {"A": [], "B": []}
+    study = rivals(method=InformedCoCa(scopes=[blind, ONLY_A]))
+    for number in range(14):
+        trial, rng = study.ask(), np.random.default_rng(number)
+        outcome = unit(rng, C=0.5, **trial.act({"C": 0.5}))
+        study.tell(trial, outcome | ({} if trial.scope == ONLY_A else {"C": extra}))
+    assert borrowed(study, ONLY_A) is None
+    assert borrowed(study, pc.Scope(blind)) is not None
+
+
+def test_scopes_that_set_nothing_in_common_learn_apart():
+    study = two_scopes()
+    for number in range(12):
+        trial, rng = study.ask(), np.random.default_rng(number)
+        values = {"C": 0.1, "X1": 0.0, "X2": 0.0} | trial.act({"C": 0.1})
+        study.tell(trial, values | {"Y": cosine(rng, 0.1, X2=values["X2"])})
+    assert [borrowed(study, scope) for scope in study.scopes] == [None, None]
+
+
+def test_borrowing_does_not_depend_on_reloads_or_on_what_was_looked_at(tmp_path):
+    plain, stored = rivals(), rivals(storage=tmp_path / "study.db")
+    for number in range(30):
+        for study in (plain, stored):
+            trial, rng = study.ask(), np.random.default_rng(number)
+            seen = uniform_context(rng)
+            study.tell(trial, unit(rng, **seen, **trial.act(seen)))
+        if number % 7 == 3:
+            stored = pc.Study.load(tmp_path / "study.db")
+            stored.recommend()
+    pd.testing.assert_frame_equal(plain.to_dataframe(), stored.to_dataframe(), check_exact=True)

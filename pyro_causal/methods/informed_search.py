@@ -20,9 +20,9 @@ from pyro_causal.surrogates.design import drawn_in
 from pyro_causal.surrogates.kernels import Trended
 from pyro_causal.surrogates.surrogate import Surrogate
 
-# The share of the standard deviation that is ignored at first. It is largest in a corner, but a
-# trial there informs the fewest neighbours, and is the likeliest to be dear.
-_WARY_IN_THE_MIDDLE, _WARY_IN_A_CORNER, _TRIALS_TO_HALVE_IT = 0.2, 0.75, 100
+# The share of the standard deviation that counts, at first and in the long run. It is largest in a
+# corner, but a trial there informs the fewest neighbours, and is the likeliest to be dear.
+_IN_THE_MIDDLE, _IN_A_CORNER, _TRIALS_TO_HALFWAY = (0.55, 1.0), (0.175, 0.5), 40
 # A wary search with a trend can settle on a lesser peak for good. So whenever its trials have
 # doubled, one scouts a region that only the trend has ruled out.
 _FIRST_SCOUT, _NOVELTY, _NOVELTY_DECAY = 16, 1.2, 0.05
@@ -34,7 +34,7 @@ class InformedCoCa(CoCa):
 
     bandit: Bandit = field(default_factory=Hindsight)
     surrogate: Surrogate = field(default_factory=partial(Surrogate, kernel=Trended))
-    acquisition: Acquisition | None = field(default_factory=partial(UpperBound, 1.4))
+    acquisition: Acquisition | None = field(default_factory=partial(UpperBound, 2.0))
 
 
 class InformedSearch(BanditSearch):
@@ -56,13 +56,16 @@ class InformedSearch(BanditSearch):
         )
 
     def _boldness(self, turn: int) -> Boldness:
-        left = 1 / (1 + turn / _TRIALS_TO_HALVE_IT)
+        middle, corner = (
+            first + (last - first) * turn / (turn + _TRIALS_TO_HALFWAY)
+            for first, last in (_IN_THE_MIDDLE, _IN_A_CORNER)
+        )
         # A scout would ignore what is known of the constraints.
         scouts = (
             turn >= _FIRST_SCOUT and turn.bit_count() == 1 and not self._setup.problem.constraints
         )
         novelty = _NOVELTY * (_FIRST_SCOUT / turn) ** _NOVELTY_DECAY if scouts else 0.0
-        return Boldness(1 - left * _WARY_IN_THE_MIDDLE, 1 - left * _WARY_IN_A_CORNER, novelty)
+        return Boldness(middle, corner, novelty)
 
     def _first_point(
         self, turn: int, space: ActionSpace, design: np.random.Generator, rng: np.random.Generator

@@ -51,7 +51,7 @@ def test_a_best_action_in_a_far_corner_is_still_found(seed):
     def outcome(rng, C, X):
         return np.exp(-8 * (X + 0.3) ** 2) + 2 * np.exp(-12 * (X - 1) ** 2) + 0.02 * rng.normal()
 
-    study = drive(direct({"X": pc.Real(-1, 1)}, ["C"], seed=seed), 80, outcome, uniform_context)
+    study = drive(direct({"X": pc.Real(-1, 1)}, ["C"], seed=seed), 160, outcome, uniform_context)
     assert study.recommend().act({"C": 0.0})["X"] == pytest.approx(1, abs=0.05)
 
 

@@ -88,8 +88,11 @@ class Learner:
     def fit(self, induction: Induction, told: int, pooled_spread: float) -> Induction:
         """Fit `induction` to what was known after `told` trials of the study."""
         count, start = bisect_right(self._told, told), self.start
-        rows, rewards = self.rows[:count], self.rewards[:count]
-        induction.fit(rows, rewards, pooled_spread, start.imagine(told), start.borrow(told))
+        imagined, borrowed = start.imagine(told), start.borrow(told)
+        # Without trials of its own, a scope cannot find out that a narrow guess is wrong.
+        if not count and borrowed and imagined and not imagined.is_broad:
+            imagined = None
+        induction.fit(self.rows[:count], self.rewards[:count], pooled_spread, imagined, borrowed)
         return induction
 
     def _is_behind(self, told: int) -> bool:

@@ -58,7 +58,7 @@ def familiar(model: RewardModel, unfinished: Rows, distance: float) -> Veto:
 
     def is_familiar(points: np.ndarray) -> np.ndarray:
         gaps = cdist(space.features(points) / scales, tried / scales, "chebyshev")
-        return np.asarray(gaps.min(1) < distance)
+        return np.asarray(gaps.min(1, initial=np.inf) < distance)
 
     return is_familiar
 

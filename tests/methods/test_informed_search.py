@@ -63,6 +63,23 @@ def test_a_scopes_first_trial_uses_what_another_has_learned():
     assert trials[1].act({"C": -0.9})["A"] < -0.3
 
 
+def test_a_scout_may_act_before_any_other_trial_of_its_scope():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame([unit(rng) for _ in range(200)]).drop(columns="B")
+    study = pc.Study(direct({"A": pc.Real(-1, 1)}, ["C"]).problem, seed=0, observations=table)
+    scout = [study.ask() for _ in range(17)][-1]
+    assert scout.act({"C": 0.5})["A"] == pytest.approx(0.45, abs=0.2)
+
+
+def test_narrow_observations_do_not_displace_borrowed_trials():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame([unit(rng, A=rng.normal(-0.9, 0.02)) for _ in range(100)])
+    study = told(rivals(observations=table), BOTH, 30)
+    study.ask().act({"C": 0.9})
+    (model,) = study._search._learners[ONLY_A]._interim[1].values()
+    assert model.first_real == 30
+
+
 def test_an_action_left_alone_lends_its_level_only_if_told_and_in_its_domain():
     assert len(borrowed(told(rivals(), ONLY_A, 9), BOTH).rows) == 9
     for level in (1.05, None):

@@ -1,4 +1,6 @@
 import json
+import pickle
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +12,8 @@ from pyro.contrib import gp
 
 import pyro_causal as pc
 from pyro_causal.methods import CoCa, Surrogate
+from pyro_causal.methods.freezing import _surface
+from pyro_causal.storage import policy_file
 from tests.storage.policies import garden
 from tests.storage.systems import CONSTANT, SIMPLE, chain, observed_chain, run_simple
 
@@ -51,6 +55,33 @@ def test_the_frozen_numbers_choose_what_the_fitted_models_would(best):
         for stage in best._policy.stages:
             expected |= best._policy.choose(stage, seen)
         assert best.act(seen) == expected | {"Feed": pytest.approx(expected["Feed"], rel=1e-2)}
+
+
+@pytest.mark.parametrize("width", [2, 300])
+def test_a_trend_is_the_fitted_one_and_grows_no_faster_than_its_context(width, tmp_path):
+    study, rng = pc.Study(SIMPLE, seed=0), np.random.default_rng(0)
+    for _ in range(8):
+        trial, context = study.ask(), rng.normal(size=width)
+        study.tell(trial, {"Y": -((trial.act({"C": context})["X"] - context[0]) ** 2)})
+    best = study.recommend()
+    (model,) = best._policy._induction.models.values()
+    inputs = rng.uniform(-1, 2, (20, width + 1))
+    assert _surface(model).at(inputs) == pytest.approx(model.regression.mean(inputs), abs=1e-9)
+    assert reloaded(best, tmp_path).act({"C": context}) == best.act({"C": context})
+    assert (tmp_path / "policy.json").stat().st_size < 200_000
+
+
+def test_a_policy_too_large_to_load_is_not_written(best, tmp_path, monkeypatch):
+    path = Path(shutil.copy(FIXTURES / "policy_1.json", tmp_path))
+    monkeypatch.setattr(policy_file, "MOST_BYTES", 1000)
+    with pytest.raises(pc.CausalError, match="at most 1,000 can be loaded"):
+        best.save(path)
+    assert path.read_bytes() == (FIXTURES / "policy_1.json").read_bytes()
+
+
+def test_a_recommendation_can_be_sent_to_another_process():
+    best = garden(12).recommend()
+    assert pickle.loads(pickle.dumps(best)).act(SEEN[:3]).equals(best.act(SEEN[:3]))
 
 
 def test_bad_contexts_are_named(best):

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 from contextlib import redirect_stdout
 
@@ -37,6 +38,14 @@ def optuna_gp(benchmark, seed):
     return optuna_tpe(benchmark, seed, "GPSampler")
 
 
+def hebo(benchmark, seed):
+    from benchmarks.libraries.hebo_client import Hebo
+
+    if not (python := os.environ.get("HEBO_PYTHON")):
+        raise pc.CausalError("HEBO_PYTHON is not set. Set it to a Python that has HEBO installed.")
+    return Hebo(benchmark, seed, _scope_of("cobo", benchmark), python)
+
+
 def _scope_of(method, benchmark):
     (scope,) = pc.Study(benchmark.problem, method).scopes
     return scope
@@ -47,6 +56,7 @@ PEERS = {
     "botorch-all": botorch_all,
     "optuna": optuna_tpe,
     "optuna-gp": optuna_gp,
+    "hebo": hebo,
 }
 TOLD_THE_SCOPE = ["botorch-told"]
 
@@ -55,7 +65,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"Peers: {', '.join(PEERS)}.")
     bench.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
-    parser.set_defaults(methods=["auto", *PEERS])
+    parser.set_defaults(methods=["auto", *(name for name in PEERS if name != "hebo")])
     options = parser.parse_args(arguments)
     try:
         with redirect_stdout(sys.stderr):

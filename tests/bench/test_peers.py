@@ -1,4 +1,5 @@
 import json
+import os
 
 import pytest
 
@@ -37,3 +38,20 @@ def test_peers_share_the_table_and_play_their_own_scopes(capsys):
     assert played["optuna"] == played["optuna-gp"] == "<X1, X2>"
     assert all(row["mean"] > -1e-9 for row in result["table"] if "regret" in row["measure"])
     assert [len(ranking["ranks"]) for ranking in result["rankings"]] == [4, 4]
+
+
+ONE_HEBO_RUN = ["random:7", "--methods", "hebo", "--trials", "5", "--seeds", "1", "--jobs", "1"]
+
+
+def test_hebo_without_its_environment_says_what_to_set(monkeypatch, capsys):
+    monkeypatch.delenv("HEBO_PYTHON", raising=False)
+    assert peers.main(ONE_HEBO_RUN) == 1
+    assert "HEBO_PYTHON is not set" in capsys.readouterr().out
+
+
+@pytest.mark.skipif("HEBO_PYTHON" not in os.environ, reason="HEBO needs its own environment")
+def test_hebo_sets_all_actions_given_the_context(capsys):
+    assert peers.main([*ONE_HEBO_RUN, "--json"]) == 0
+    table = json.loads(capsys.readouterr().out)["table"]
+    assert [row["scope"] for row in table if row["measure"] == "played"] == ["<X1, X2 | C1>"]
+    assert all(row["mean"] > -1e-9 for row in table if "regret" in row["measure"])

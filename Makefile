@@ -33,8 +33,8 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.effects
 	$(BIN)/python -m benchmarks.estimation
-	$(BIN)/pyro-causal bench hidden_gain cosine psa psa_personalised many_variables \
-		--methods auto coca cobo --seeds 20 --trials 300 --checkpoints 100 200
+	$(BIN)/python -m benchmarks.workers
+	$(BIN)/pyro-causal bench hidden_gain cosine psa_personalised --seeds 50 --trials 700 --checkpoints 100
 	$(BIN)/python -m benchmarks.within_cost --methods auto
 	$(BIN)/python -m benchmarks.coupling --seeds 10
 	$(BIN)/python -m benchmarks.dynamic

@@ -1,7 +1,7 @@
 """Running a user's model without touching the caller's global state."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +10,8 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.params.param_store import StateDict
+
+_REPLAYS = 10
 
 
 class Sandbox:
@@ -43,8 +45,24 @@ class Sandbox:
             self._created["constraints"][name] = used["constraints"][name]
 
 
-def outside_random_state() -> object:
-    """A value that changes whenever NumPy's or Python's global generator is used."""
+def draws_noise(run: Callable[[], object], *, torch_counts: bool) -> bool:
+    """Whether `run` uses NumPy's or Python's global generator or, if it counts, torch's.
+
+    Other threads share these: Dask's event loop draws now and then. So `run` is blamed only if
+    they move in every replay of it.
+    """
+    start = torch.get_rng_state()
+    for _ in range(_REPLAYS):
+        torch.set_rng_state(start)
+        untouched = _outside_random_state()
+        run()
+        torch_drew = torch_counts and not torch.equal(torch.get_rng_state(), start)
+        if not torch_drew and _outside_random_state() == untouched:
+            return False
+    return True
+
+
+def _outside_random_state() -> object:
     numpy_state: Any = np.random.get_state()
     return numpy_state[1].tobytes(), numpy_state[2:], random.getstate()
 

@@ -18,7 +18,7 @@ from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.graph.diagram import NOTHING, Names
 from pyro_causal.scm.fingerprint import same
-from pyro_causal.scm.isolation import outside_random_state
+from pyro_causal.scm.isolation import draws_noise
 from pyro_causal.scm.messages import Values
 from pyro_causal.scm.provenance import TracedRun
 from pyro_causal.scm.runs import FingerprintedRun, Model, Run, Sites
@@ -52,10 +52,8 @@ def trace_parents(
 
 def unruly_sites(model: Model, natural: Sequence[FingerprintedRun]) -> Names:
     """The sites that move even when all others are held, because they draw noise of their own."""
-    untouched = outside_random_state(), torch.get_rng_state().tolist()
-    Run(natural[0].values).of(model)
     # With every site held, nothing should draw. If something does, it may rarely show.
-    draws = (outside_random_state(), torch.get_rng_state().tolist()) != untouched
+    draws = draws_noise(lambda: Run(natural[0].values).of(model), torch_counts=True)
     return frozenset(
         name
         for run in itertools.islice(itertools.cycle(natural), _MANY_REPEATS if draws else _REPEATS)

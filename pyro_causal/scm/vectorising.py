@@ -5,10 +5,10 @@ import warnings
 import torch
 
 from pyro_causal.errors import CausalError
-from pyro_causal.scm.isolation import outside_random_state
+from pyro_causal.scm.isolation import draws_noise
 from pyro_causal.scm.messages import is_deterministic
 from pyro_causal.scm.provenance import TracedRun
-from pyro_causal.scm.runs import Model, Sites
+from pyro_causal.scm.runs import Model, Run, Sites
 from pyro_causal.scm.units import Units, World
 
 # A prime, so that a plate is unlikely to line up with a dimension of the model by chance.
@@ -18,10 +18,11 @@ _ROWS_COMPARED = 3
 
 def vectorises(model: Model, sites: Sites) -> bool:
     """Whether each row of a run in a plate is what the model gives for that row alone."""
-    untouched = outside_random_state()
     single = TracedRun().of(model)
     sites.check(single)
-    if single.provenance.left_as_numbers or outside_random_state() != untouched:
+    if single.provenance.left_as_numbers or draws_noise(
+        lambda: Run().of(model), torch_counts=False
+    ):
         # Even if this runs in a plate, one row's branch or noise may be used for all.
         return False
     try:

@@ -1,5 +1,7 @@
+import itertools
 import math
 import random
+import threading
 
 import numpy as np
 import pyro
@@ -207,3 +209,29 @@ def test_a_random_intervention_on_a_discrete_site_still_indexes():
         pyro.deterministic("Y", torch.tensor([10.0, 20.0, 30.0])[kind])
 
     assert agrees(pc.SCM(model).expectation("Y", {"Kind": dist.Bernoulli(0.3)}, seed=0), 13)
+
+
+@pytest.mark.parametrize("draw", [random.random, np.random.random])
+@pytest.mark.parametrize("disturbed_run", range(3))
+def test_draws_by_another_thread_change_no_result(draw, disturbed_run):
+    runs = itertools.count()
+
+    def disturbed(C):
+        if next(runs) == disturbed_run:
+            other = threading.Thread(target=draw)
+            other.start()
+            other.join()
+        return -C
+
+    scm = pc.SCM(linear)
+    calm = scm.expectation("Y", {"X": lambda C: -C}, seed=0)
+    assert scm.expectation("Y", {"X": disturbed}, seed=0).mean == calm.mean
+
+
+@pytest.mark.parametrize("draw", [random.random, np.random.random])
+def test_rare_noise_from_outside_torch_is_drawn_for_each_unit(draw):
+    def mostly_off(C):
+        return 0 * C + (draw() < 0.02)
+
+    levels = pc.SCM(linear).sample(1_000, {"X": mostly_off}, seed=0)["X"]
+    assert levels.mean() == pytest.approx(0.02, abs=0.015)

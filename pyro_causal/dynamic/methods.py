@@ -7,10 +7,10 @@ from pyro_causal.checks import require_known
 from pyro_causal.graph.scope import Scope
 from pyro_causal.methods.cbo import CBO, Observing
 from pyro_causal.methods.dcbo import ABO, DCBO
-from pyro_causal.methods.joint.method import JointMethod
-from pyro_causal.methods.method import Method
 from pyro_causal.problem.dynamic import split, timed
 from pyro_causal.problem.history import Record
+from pyro_causal.search.joint.method import JointMethod
+from pyro_causal.search.method import Method
 
 AnyMethod = str | Method | JointMethod
 

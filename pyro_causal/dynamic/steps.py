@@ -9,9 +9,9 @@ from pyro_causal.dynamic.trajectories import Columns, bearing_on
 from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Estimate
 from pyro_causal.methods.dcbo import ABO, DCBO, Remembering
-from pyro_causal.methods.joint.search import JointSearch
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.values import Value
+from pyro_causal.search.joint.search import JointSearch
 from pyro_causal.storage.entries import Commitment
 from pyro_causal.study.study import Study
 

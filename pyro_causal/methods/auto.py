@@ -6,16 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from pyro_causal.acquisition.functions import UpperBound
 from pyro_causal.graph.scope import contexts_of
-from pyro_causal.methods.bandits import Hindsight
 from pyro_causal.methods.coca import CoCa
-from pyro_causal.methods.informed_search import InformedCoCa
-from pyro_causal.methods.joint.blueprints import Blueprint, open_minded
-from pyro_causal.methods.joint.method import JointMethod, Offers
-from pyro_causal.methods.method import ScopeLike
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.problem import Problem, possibly_optimal
-from pyro_causal.surrogates.acquisition import UpperBound
+from pyro_causal.search.bandits import Hindsight
+from pyro_causal.search.informed_search import InformedCoCa
+from pyro_causal.search.joint.blueprints import Blueprint, open_minded
+from pyro_causal.search.joint.method import JointMethod, Offers
+from pyro_causal.search.method import ScopeLike
 
 # Changing contexts move a search about by themselves; without them it must explore more.
 _WIDTH_WITHOUT_CONTEXTS = 2.0

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from pyro_causal.acquisition.functions import Acquisition
 from pyro_causal.graph.causal_graph import diagram_of
-from pyro_causal.methods.bandits import Bandit, Uniform
-from pyro_causal.methods.method import Parts, ScopeLike
 from pyro_causal.problem.problem import Problem
-from pyro_causal.surrogates.acquisition import Acquisition
+from pyro_causal.search.bandits import Bandit, Uniform
+from pyro_causal.search.method import Parts, ScopeLike
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import as_count
-from pyro_causal.methods.joint.blueprints import Blueprint
-from pyro_causal.methods.joint.hull import share_covered
-from pyro_causal.methods.joint.method import JointMethod, Offers
+from pyro_causal.gp.covariance import rbf
+from pyro_causal.gp.set_covariance import FIXED, Base, Term
 from pyro_causal.problem.background import Background
-from pyro_causal.surrogates.action_space import ActionSpace
-from pyro_causal.surrogates.covariance import rbf
-from pyro_causal.surrogates.set_covariance import FIXED, Base, Term
+from pyro_causal.search.joint.blueprints import Blueprint
+from pyro_causal.search.joint.hull import share_covered
+from pyro_causal.search.joint.method import JointMethod, Offers
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyro_causal.methods.method import Parts, ScopeLike
 from pyro_causal.problem.problem import Problem
+from pyro_causal.search.method import Parts, ScopeLike
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,12 +7,12 @@ from typing import ClassVar
 import numpy as np
 
 from pyro_causal.checks import as_count
-from pyro_causal.methods.joint.blueprints import Blueprint, open_minded
-from pyro_causal.methods.joint.method import JointMethod, Offers
-from pyro_causal.methods.method import ScopeLike
+from pyro_causal.gp.covariance import rbf
+from pyro_causal.gp.set_covariance import Base, Term
 from pyro_causal.problem.problem import Problem
-from pyro_causal.surrogates.covariance import rbf
-from pyro_causal.surrogates.set_covariance import Base, Term
+from pyro_causal.search.joint.blueprints import Blueprint, open_minded
+from pyro_causal.search.joint.method import JointMethod, Offers
+from pyro_causal.search.method import ScopeLike
 
 _LOG_ODDS_FOR_MEMORY = 2.0
 # Small, since DCBO assumes no hidden causes.

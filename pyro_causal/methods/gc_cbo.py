@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import is_finite_number, require_known
 from pyro_causal.errors import CausalError
+from pyro_causal.gp.set_covariance import FIXED, Base, Term
+from pyro_causal.mechanisms.model import Shape
 from pyro_causal.methods.cbo import Observing
-from pyro_causal.methods.joint.blueprints import Blueprint
-from pyro_causal.methods.joint.method import Offers
-from pyro_causal.priors.knowledge import Shape
 from pyro_causal.problem.background import Background
-from pyro_causal.surrogates.action_space import ActionSpace
-from pyro_causal.surrogates.set_covariance import FIXED, Base, Term
+from pyro_causal.search.joint.blueprints import Blueprint
+from pyro_causal.search.joint.method import Offers
 
 # The chance that the confidence bounds ever fail.
 _RISK = 0.1

@@ -5,18 +5,18 @@ from collections.abc import Callable
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.methods.auto import auto
-from pyro_causal.methods.bandit_search import BanditSearch
-from pyro_causal.methods.bandits import Bandit
 from pyro_causal.methods.baselines import BO, CoBO, RandomSearch
 from pyro_causal.methods.cbo import CBO
 from pyro_causal.methods.coca import CoCa
 from pyro_causal.methods.gc_cbo import GCCBO
-from pyro_causal.methods.informed_search import InformedCoCa, InformedSearch
-from pyro_causal.methods.joint.method import JointMethod
-from pyro_causal.methods.joint.search import JointSearch
-from pyro_causal.methods.method import Method
-from pyro_causal.methods.search import Search, Setup
-from pyro_causal.surrogates.surrogate import Surrogate
+from pyro_causal.search.bandit_search import BanditSearch
+from pyro_causal.search.bandits import Bandit
+from pyro_causal.search.base import Search, Setup
+from pyro_causal.search.informed_search import InformedCoCa, InformedSearch
+from pyro_causal.search.joint.method import JointMethod
+from pyro_causal.search.joint.search import JointSearch
+from pyro_causal.search.method import Method
+from pyro_causal.search.surrogate import Surrogate
 
 _BY_NAME: dict[str, Callable[[Setup], Method | JointMethod]] = {
     "auto": lambda setup: auto(setup.problem, setup.background),

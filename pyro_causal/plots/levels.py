@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.graph.scope import Scope, in_order
 from pyro_causal.problem.domains import Categorical, Domain
 from pyro_causal.problem.values import Value
 from pyro_causal.study.study import Study
-from pyro_causal.surrogates.action_space import ActionSpace
 
 _MOST_CATEGORIES, _CONTEXT_LEVELS, _ACTION_LEVELS, _MOST_TRIALS = 12, 31, 61, 1000
 

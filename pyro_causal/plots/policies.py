@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import contexts_of, in_order
@@ -27,11 +28,10 @@ from pyro_causal.plots.levels import Row, action_levels, context_levels, trials_
 from pyro_causal.problem.domains import Categorical, Domain, Real
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import Study
-from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.wording import level_words
 
 if TYPE_CHECKING:
-    from pyro_causal.methods.policy import Policy
+    from pyro_causal.search.policy import Policy
 
 _MOST_CONSTANTS, _MOST_CELLS = 8, 20
 # For levels whose mean is within this many standard errors of the recommended level's.

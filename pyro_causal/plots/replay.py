@@ -25,7 +25,7 @@ def replay(study: Study) -> dict[int, Estimate]:
 
 def _value_after(study: Study, count: int) -> Estimate:
     from pyro_causal.methods.registry import search_for
-    from pyro_causal.methods.search import Setup
+    from pyro_causal.search.base import Setup
 
     search = study._search
     if count < len(study._history.records):

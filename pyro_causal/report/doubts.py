@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
+from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.graph.scope import contexts_of
-from pyro_causal.methods.search import Miss
 from pyro_causal.plots.levels import trials_in
 from pyro_causal.problem.domains import Categorical, Integer
 from pyro_causal.report.findings import Findings
+from pyro_causal.search.base import Miss
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import Study
-from pyro_causal.surrogates.action_space import ActionSpace
 from pyro_causal.wording import and_list, counted
 
 _FEWEST_TRIALS, _CONTEXTS_CHECKED = 10, 100

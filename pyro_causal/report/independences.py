@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyro_causal.gp.numerics import isolated
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.graph.diagram import Diagram, Names, closure, step
 from pyro_causal.graph.scope import Scope, in_order
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.report.dependence import has_few_labels, p_values
 from pyro_causal.study.study import Study
-from pyro_causal.surrogates.numerics import isolated
 from pyro_causal.wording import and_list
 
 # The chance that a report on a true graph has any such warning.

@@ -102,6 +102,6 @@ def _parts() -> Mapping[str, Any]:
 def _kernels() -> Mapping[str, object]:
     from pyro.contrib.gp import kernels
 
-    from pyro_causal.surrogates.kernels import default_kernel
+    from pyro_causal.gp.kernels import default_kernel
 
     return {"default": default_kernel} | {name: getattr(kernels, name) for name in kernels.__all__}

@@ -83,7 +83,7 @@ def read_rows(
 
 def records_of(rows: Sequence[Row], ledger: Ledger, scopes: Sequence[Scope]) -> list[Record]:
     """The rows as the study's next trials. `scopes` are those of its method."""
-    from pyro_causal.methods.scopes import require_possible
+    from pyro_causal.search.scopes import require_possible
 
     reader = Reader(ledger.problem, dict(ledger.reader.kinds))
     contexts = frozenset().union(*map(contexts_of, scopes))

@@ -21,7 +21,7 @@ from pyro_causal.wording import level_words
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pyro_causal.methods.search import FixedPolicy
+    from pyro_causal.search.base import FixedPolicy
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,6 @@ class Recommendation:
     def _freeze(self) -> FrozenPolicy:
         if isinstance(self._policy, FrozenPolicy):
             return self._policy
-        from pyro_causal.methods.freezing import freeze
+        from pyro_causal.search.export import freeze
 
         return freeze(self._policy)

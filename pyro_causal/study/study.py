@@ -39,9 +39,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from pyro_causal.dynamic.study import DynamicStudy
-    from pyro_causal.methods.joint.method import JointMethod
-    from pyro_causal.methods.method import Method
-    from pyro_causal.methods.search import Search
+    from pyro_causal.search.base import Search
+    from pyro_causal.search.joint.method import JointMethod
+    from pyro_causal.search.method import Method
 
 AnyMethod: TypeAlias = "str | Method | JointMethod"
 Storage: TypeAlias = str | os.PathLike[str]
@@ -232,7 +232,7 @@ class Study:
                 Text is read as in a table.
             outcome: As for `tell`, with the level of each action.
         """
-        from pyro_causal.methods.scopes import require_possible
+        from pyro_causal.search.scopes import require_possible
 
         if isinstance(scope, str):
             scope = read_scope(scope, {name: name for name in self.problem.graph.nodes})
@@ -345,7 +345,7 @@ class Study:
 
     def _build_search(self) -> "Search":
         from pyro_causal.methods.registry import search_for
-        from pyro_causal.methods.search import Setup
+        from pyro_causal.search.base import Setup
 
         (method, background), ledger = self._recipe(), self._ledger
         setup = Setup(ledger.problem, self._seed, background, ledger.history, ledger.budget)

@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import pyro_causal as pc
-from pyro_causal.methods.informed_search import InformedCoCa
+from pyro_causal.search.informed_search import InformedCoCa
 from tests.study.systems import cosine, direct, drive, two_scopes, uniform_context
 
 BOTH, ONLY_A = pc.Scope({"A": ["C"], "B": ["C"]}), pc.Scope({"A": ["C"]})

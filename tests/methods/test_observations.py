@@ -9,10 +9,10 @@ from scipy.spatial import ConvexHull
 
 import pyro_causal as pc
 from benchmarks import coupling, informed_policies, within_cost
+from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.methods import CBO, GCCBO
-from pyro_causal.methods.joint.hull import share_covered
 from pyro_causal.models import ecoli_b1583, linear_chain, synthetic_a, toy
-from pyro_causal.surrogates.action_space import ActionSpace
+from pyro_causal.search.joint.hull import share_covered
 
 CHAIN = pd.DataFrame(linear_chain.scm.sample(60, seed=0))
 JOINT = ["auto", "cbo", "gc-cbo"]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import pyro_causal as pc
-from pyro_causal.methods.informed_search import InformedCoCa
+from pyro_causal.search.informed_search import InformedCoCa
 
 GRAPH = pc.CausalGraph(
     [("Soil", "Growth"), ("Feed", "Growth"), ("Feed", "Waste")]

@@ -12,7 +12,7 @@ from pyro.contrib import gp
 
 import pyro_causal as pc
 from pyro_causal.methods import CoCa, Surrogate
-from pyro_causal.methods.freezing import _surface
+from pyro_causal.search.export import _surface
 from pyro_causal.storage import policy_file
 from tests.storage.policies import garden
 from tests.storage.systems import CONSTANT, SIMPLE, chain, observed_chain, run_simple

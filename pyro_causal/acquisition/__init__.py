@@ -1,0 +1,1 @@
+"""Scoring candidate trials, and finding the best of them."""

@@ -1,0 +1,143 @@
+"""Searching over sets of actions and their levels together."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from pyro_causal.acquisition.maximiser import maximise
+from pyro_causal.acquisition.space import ActionSpace
+from pyro_causal.problem.values import Value
+
+_LEADERS, _PASSES = 3, 3
+_MOST_NEIGHBOURS, _NEW_LEVELS = 40, 6
+_FIRST_LOOK = 512
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Constant interventions: which actions each sets, and their points; both (n, actions)."""
+
+    masks: np.ndarray
+    points: np.ndarray
+
+    @classmethod
+    def of(cls, space: ActionSpace, levels: Sequence[Mapping[str, Value]]) -> "Settings":
+        filler = space.values(np.zeros(space.size))
+        masks = np.array([[name in row for name in space.domains] for row in levels], dtype=bool)
+        points = space.points([{**filler, **row} for row in levels])
+        return cls(masks.reshape(points.shape), points)
+
+    def __len__(self) -> int:
+        return len(self.masks)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Settings":
+        return Settings(self.masks[rows], self.points[rows])
+
+    def __add__(self, other: "Settings") -> "Settings":
+        masks = np.concatenate([self.masks, other.masks])
+        return Settings(masks, np.concatenate([self.points, other.points]))
+
+    def levels(self, space: ActionSpace, row: int) -> dict[str, Value]:
+        values = space.values(self.points[row].clip(0, 1)).items()
+        return {n: value for (n, value), on in zip(values, self.masks[row], strict=True) if on}
+
+    def flat(self) -> np.ndarray:
+        """A row for each, in which an action that is not set lies far from all that are."""
+        return np.where(self.masks, self.points, -2.0)
+
+
+def best_setting(
+    score: Callable[[Settings], np.ndarray],
+    space: ActionSpace,
+    sets: np.ndarray,
+    starts: Settings,
+    rounds: int,
+    rng: np.random.Generator,
+) -> Settings:
+    """The intervention with the highest score, among the masks `sets`.
+
+    An action's best level is often the same in many sets. So every set is scored at the best
+    levels found so far, and only the leading sets are searched in full.
+    """
+    owners = np.arange(max(_FIRST_LOOK, len(sets))) % len(sets)
+    points = rng.random((len(owners), space.size))
+    points = np.where(
+        rng.random(points.shape) < rng.random((len(owners), 1)), points.round(), points
+    )
+    position = {mask.tobytes(): index for index, mask in enumerate(sets)}
+    known = np.array([position.get(mask.tobytes(), -1) for mask in starts.masks], dtype=int)
+    pool = _Pool(score, space, sets)
+    pool.add(
+        np.append(owners, known[known >= 0]), np.concatenate([points, starts.points[known >= 0]])
+    )
+    searched: set[int] = set()
+    for _ in range(_PASSES):
+        if len(sets) > 1:
+            pool.add(np.arange(len(sets)), np.tile(pool.best_levels(), (len(sets), 1)))
+            pool.try_swaps(rng)
+        leaders = pool.leaders()
+        if int(pool.owners[leaders[0]]) in searched:
+            break
+        searched.update(pool.owners[leaders].tolist())
+        pool.refine(leaders, rounds, rng)
+    best = pool.leaders()[:1]
+    return Settings(sets[pool.owners[best]], pool.points[best])
+
+
+class _Pool:
+    """Scored points, each belonging to one of `sets`."""
+
+    def __init__(
+        self, score: Callable[[Settings], np.ndarray], space: ActionSpace, sets: np.ndarray
+    ) -> None:
+        self._score, self._space, self._sets = score, space, sets
+        self.owners, self.scores = np.empty(0, dtype=int), np.empty(0)
+        self.points = np.empty((0, space.size))
+
+    def add(self, owners: np.ndarray, points: np.ndarray) -> np.ndarray:
+        points = self._space.snap(points)
+        scores = self._score(Settings(self._sets[owners], points))
+        self.owners, self.scores = np.append(self.owners, owners), np.append(self.scores, scores)
+        self.points = np.concatenate([self.points, points])
+        return scores
+
+    def best_levels(self) -> np.ndarray:
+        """Each action's level in the best point that sets it."""
+        scores = np.where(self._sets[self.owners], self.scores[:, None], -np.inf)
+        return np.asarray(self.points[scores.argmax(0), np.arange(self._space.size)])
+
+    def leaders(self) -> np.ndarray:
+        """The best point of each of the best sets. Among equals, the smaller set leads."""
+        order = np.lexsort((self._sets[self.owners].sum(1), -self.scores))
+        return order[np.sort(np.unique(self.owners[order], return_index=True)[1])[:_LEADERS]]
+
+    def try_swaps(self, rng: np.random.Generator) -> None:
+        """Score the sets with one action that the best point lacks, at several of its levels."""
+        best = self.leaders()[0]
+        mask = self._sets[self.owners[best]]
+        added, dropped = (self._sets & ~mask).sum(1), (mask & ~self._sets).sum(1)
+        neighbours = rng.permutation(np.flatnonzero((added == 1) & (dropped <= 1)))[
+            :_MOST_NEIGHBOURS
+        ]
+        if len(neighbours):
+            levels = np.tile(np.linspace(0, 1, _NEW_LEVELS), len(neighbours))[:, None]
+            self.add(neighbours.repeat(_NEW_LEVELS), np.where(mask, self.points[best], levels))
+
+    def refine(self, leaders: np.ndarray, rounds: int, rng: np.random.Generator) -> None:
+        owners, centres = self.owners[leaders], self.points[leaders]
+        axes = np.flatnonzero(self._sets[owners].any(0))
+        if not len(axes):
+            return
+        part = self._space.only(compress(self._space.domains, self._sets[owners].any(0)))
+
+        def evaluate(points: np.ndarray) -> np.ndarray:
+            whole = centres[:, None].repeat(points.shape[1], axis=1)
+            whole[..., axes] = points
+            flat = whole.reshape(-1, self._space.size)
+            return self.add(owners.repeat(points.shape[1]), flat).reshape(points.shape[:2])
+
+        maximise(
+            evaluate, part, centres[:, None, axes], rounds, shift=rng.random(len(axes)), most=32
+        )

@@ -1,0 +1,1 @@
+"""Gaussian processes on `pyro.contrib.gp`: kernels, cached factors, fitting and transforms."""

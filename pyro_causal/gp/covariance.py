@@ -1,0 +1,219 @@
+"""A `pyro.contrib.gp` kernel as a function of NumPy arrays.
+
+Any kernel works, through its own `forward` and autograd. A search calls it a dozen times a trial
+on small arrays, where Pyro's overhead outweighs the sums, so the usual ones have closed forms.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol, cast
+
+import numpy as np
+import torch
+from pyro.contrib import gp
+from scipy.spatial.distance import cdist
+from torch.nn.utils import vector_to_parameters
+
+from pyro_causal.gp.kernels import Trended
+
+# Maps the slope of a loss in the covariance matrix to its slope in the parameters.
+Pullback = Callable[[np.ndarray], np.ndarray]
+# The correlation at squared scaled distances and, on request, how fast it falls with them.
+_Shape = tuple[np.ndarray, np.ndarray | float]
+Profile = Callable[[np.ndarray, bool], _Shape]
+
+# The prior variance of an unknown constant mean. Without it the mean would be that of the
+# trials, which crowd round the optimum, and everything unexplored would look as good.
+LEVEL_VARIANCE = 4.0
+# A kernel's parameters have normal priors on the log scale, centred on the values that it was
+# made with. The targets have unit variance.
+_WIDTHS = {"lengthscale": 1.0, "variance": 1.25}
+_OTHER_WIDTH = 0.75
+# Beside a quadratic, a few noisy trials would soon rule out an input. And the quadratic can be
+# far larger than the targets' spread, once the trials crowd round its top.
+_BESIDE_A_TREND, _OF_A_TREND = 0.65, 1.5
+
+
+class Tunable(Protocol):
+    """A covariance function whose parameters have normal priors: `initial` ± `widths`.
+
+    A constant mean with the prior variance `level` is added to it.
+    """
+
+    level: float
+    initial: np.ndarray
+    widths: np.ndarray
+
+    def load(self, parameters: np.ndarray) -> None: ...
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray: ...
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray: ...
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]: ...
+
+
+class Covariance:
+    """`names` and `initial` describe the kernel's free parameters, unconstrained and flattened."""
+
+    level = LEVEL_VARIANCE
+
+    def __init__(self, make_kernel: Callable[[], gp.kernels.Kernel]) -> None:
+        self._make_kernel, self.kernel = make_kernel, make_kernel().double()
+        self.kernel.set_mode("guide")
+        free = {name: part for name, part in self.kernel.named_parameters() if part.requires_grad}
+        self._parameters = list(free.values())
+        self.names = [
+            name.rpartition(".")[2].removesuffix("_unconstrained")
+            for name, part in free.items()
+            for _ in range(part.numel())
+        ]
+        self.initial = np.array([v for part in self._parameters for v in part.flatten().tolist()])
+        self.widths = np.array([_WIDTHS.get(name, _OTHER_WIDTH) for name in self.names])
+        self._loaded = self.initial
+
+    def to_pyro(self) -> gp.kernels.Kernel:
+        """A new kernel with the parameters last loaded. Pyro lets no model adopt a used one."""
+        twin = Covariance(self._make_kernel)
+        twin.load(self._loaded)
+        return twin.kernel
+
+    def load(self, parameters: np.ndarray) -> None:
+        self._loaded = parameters.copy()
+        vector_to_parameters(torch.tensor(parameters), self._parameters)
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.array(
+            self.kernel.forward(torch.tensor(first), torch.tensor(second)).detach().numpy()
+        )
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self.kernel.forward(torch.tensor(points), diag=True).detach().numpy())
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        with torch.enable_grad():
+            matrix = self.kernel.forward(torch.tensor(points))
+
+        def pullback(slope: np.ndarray) -> np.ndarray:
+            if not self._parameters:
+                return np.empty(0)
+            parts = torch.autograd.grad(
+                matrix, self._parameters, torch.from_numpy(slope), materialize_grads=True
+            )
+            return torch.cat([part.flatten() for part in parts]).numpy()
+
+        return matrix.detach().numpy().copy(), pullback
+
+
+class _ClosedForm(Covariance):
+    """A stationary kernel with a variance and a length scale for each input."""
+
+    def __init__(self, make_kernel: Callable[[], gp.kernels.Kernel]) -> None:
+        super().__init__(make_kernel)
+        self._profile = _PROFILES[type(self.kernel)]
+        self.load(self.initial)
+
+    def load(self, parameters: np.ndarray) -> None:
+        self._loaded = parameters.copy()
+        self._variance, self._lengthscales = np.exp(parameters[0]), np.exp(parameters[1:])
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.asarray(self._variance * self._profile(self._squares(first, second), False)[0])
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        return np.full(len(points), self._variance)
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        shape, steepness = self._profile(self._squares(points, points), True)
+        variance, scaled = self._variance, points / self._lengthscales
+
+        def pullback(slope: np.ndarray) -> np.ndarray:
+            pull = slope * steepness
+            spread = pull.sum(1) @ scaled**2 - (scaled * (pull @ scaled)).sum(0)
+            return np.asarray(variance * np.append(np.vdot(slope, shape), 4 * spread))
+
+        return variance * shape, pullback
+
+    def _squares(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            cdist(first / self._lengthscales, second / self._lengthscales, "sqeuclidean")
+        )
+
+
+class _ClosedTrended(Covariance):
+    """`Trended`. Its last two parameters are the quadratic's variance and bias."""
+
+    def __init__(self, make_kernel: Callable[[], gp.kernels.Kernel]) -> None:
+        super().__init__(make_kernel)
+        self._local = _ClosedForm(partial(_first_summand, make_kernel))
+        self.widths[1:], self.widths[-2] = _BESIDE_A_TREND, _OF_A_TREND
+        self.load(self.initial)
+
+    def load(self, parameters: np.ndarray) -> None:
+        self._loaded = parameters.copy()
+        self._local.load(parameters[:-2])
+        self._variance, self._bias = np.exp(parameters[-2:])
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        roots = self._bias + _centred(first) @ _centred(second).T
+        return np.asarray(self._local.between(first, second) + self._variance * roots * roots)
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        roots = self._bias + np.square(_centred(points)).sum(1)
+        return np.asarray(self._local.diagonal(points) + self._variance * roots**2)
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        local, local_pullback = self._local.with_pullback(points)
+        roots = self._bias + _centred(points) @ _centred(points).T
+        trend, bias_factor = self._variance * roots * roots, 2 * self._variance * self._bias
+
+        def pullback(slope: np.ndarray) -> np.ndarray:
+            own = np.vdot(slope, trend), bias_factor * np.vdot(slope, roots)
+            return np.append(local_pullback(slope), own)
+
+        return local + trend, pullback
+
+
+def _first_summand(make_kernel: Callable[[], gp.kernels.Kernel]) -> gp.kernels.Kernel:
+    return cast(gp.kernels.Kernel, make_kernel().kern0)
+
+
+def _centred(points: np.ndarray) -> np.ndarray:
+    return np.asarray(np.minimum(np.maximum(points - 0.5, -1), 1) * (2 / points.shape[1] ** 0.5))
+
+
+def rbf(squares: np.ndarray, with_steepness: bool) -> _Shape:
+    shape = np.exp(-0.5 * squares)
+    return shape, 0.5 * shape if with_steepness else 0.0
+
+
+def matern52(squares: np.ndarray, with_steepness: bool) -> _Shape:
+    root = np.sqrt(5 * squares)
+    decay = np.exp(-root)
+    return (1 + root + 5 / 3 * squares) * decay, 5 / 6 * (
+        1 + root
+    ) * decay if with_steepness else 0.0
+
+
+_PROFILES: dict[type, Profile] = {
+    gp.kernels.RBF: rbf,
+    gp.kernels.Matern52: matern52,
+}
+
+
+def covariance_of(make_kernel: Callable[[], gp.kernels.Kernel], input_dim: int) -> Covariance:
+    general = Covariance(make_kernel)
+    kernel = general.kernel
+    if type(kernel) is Trended:
+        return _ClosedTrended(make_kernel)
+    has_closed_form = (
+        type(kernel) in _PROFILES
+        and general.names == ["variance", *["lengthscale"] * input_dim]
+        and list(kernel.active_dims) == list(range(input_dim))
+        # A constraint other than positivity would give the parameters another meaning.
+        and np.allclose(
+            np.exp(general.initial),
+            [kernel.variance.item(), *kernel.lengthscale.flatten().tolist()],
+        )
+    )
+    return _ClosedForm(make_kernel) if has_closed_form else general

@@ -1,1 +1,0 @@
-"""What observations, and the other variables of trials, say about untried interventions."""

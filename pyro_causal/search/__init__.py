@@ -1,0 +1,1 @@
+"""The decisions of the loop: outcome models, scope bandits, backward induction and export."""

@@ -1,0 +1,148 @@
+"""All that a joint search has learned: of the target, the constraints, and failures."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from pyro_causal.acquisition.failures import FailureRisk
+from pyro_causal.acquisition.set_maximiser import Settings
+from pyro_causal.acquisition.space import ActionSpace
+from pyro_causal.graph.scope import contexts_of
+from pyro_causal.mechanisms.model import Knowledge
+from pyro_causal.problem.background import Background
+from pyro_causal.problem.history import Record
+from pyro_causal.problem.values import Value
+from pyro_causal.search.base import Setup
+from pyro_causal.search.joint.method import JointMethod
+from pyro_causal.search.joint.outcome import Outcome
+
+_POINTS_TO_FIND_THE_RANK = 1000
+# As a share of a variable's spread. After many precise trials the surrogate is too sure.
+_LEAST_DOUBT = 0.002
+
+
+class Beliefs:
+    """`sets` holds a mask over the actions for each set that may be tried.
+
+    Attributes:
+        trials: The complete trials of constants, apart from those that count as observations.
+        nearest: The mask of the actions that still reach the target when all are set.
+    """
+
+    def __init__(self, setup: Setup, method: JointMethod, sets: np.ndarray) -> None:
+        problem, background = setup.problem, setup.background
+        self.setup, self._method, self.sets = setup, method, sets
+        self.space = ActionSpace(problem.actions)
+        self.trials: list[Record] = []
+        self._observed: list[Record] = []
+        self._told = 0
+        self._knowledge = lru_cache(2)(self._knowledge_after)
+        knowledge = self._knowledge if background.rows else None
+        self.target, *self.bounded = (
+            Outcome(name, problem, method, background, sets, knowledge)
+            for name in (problem.target, *problem.constraints)
+        )
+        everything = Settings(np.ones_like(sets[:1]), np.zeros(sets[:1].shape))
+        self.nearest = self.target.inputs.effective(everything).masks[0]
+
+    @property
+    def background(self) -> Background:
+        """With the observations that trials have added."""
+        return self._background_after(len(self._observed))
+
+    def take_in_trials(self) -> None:
+        completed, rows = self.setup.history.completed, self.setup.background.rows
+        for record in completed[self._told :]:
+            is_unit = self._method.observes(rows) and not record.scope and record.samples == 1
+            codings = self._knowledge(0).codings.items() if is_unit else ()
+            if is_unit and all(coding.accepts(record.values.get(n)) for n, coding in codings):
+                self._observed.append(record)
+            elif not contexts_of(record.scope):
+                self.trials.append(record)
+        self._told = len(completed)
+
+    def update(self) -> None:
+        self.take_in_trials()
+        for outcome in (self.target, *self.bounded):
+            outcome.update(self.trials, len(self._observed))
+
+    def settings_of(self, records: Sequence[Record]) -> Settings:
+        return Settings.of(self.space, [record.actions for record in records])
+
+    def unfinished(self, state: str) -> Settings:
+        return self.settings_of([r for r in self.setup.history.unfinished() if r.state == state])
+
+    def predictor(self, pending: Settings | None = None) -> Callable[[Settings], np.ndarray]:
+        """The target's `predict`, moved towards a bad reward where trials tend to fail."""
+        target, failed = self.target, self.unfinished("failed")
+        if not failed:
+            return lambda settings: target.predict(settings, pending)
+        places, tried = target.inputs.places, self.settings_of(self.trials)
+        worst = target.predict(tried + failed)[:, 0].min() - target.belief.spread
+        risk = FailureRisk(places(failed), places(tried), 0, float(worst))
+        return lambda settings: risk.discount(places(settings), target.predict(settings, pending))
+
+    def log_chance(self, settings: Settings) -> np.ndarray:
+        """That of meeting every constraint."""
+        total = np.zeros(len(settings))
+        for outcome in self.bounded:
+            low, high = self.setup.problem.constraints[outcome.name].ends
+            mean, sd = outcome.in_own_units(settings)
+            with np.errstate(over="ignore"):
+                room = np.minimum(high - mean, mean - low) / sd.clip(1e-300)
+            # A level that lies exactly on its own bound is allowed.
+            total += log_ndtr(np.where((sd == 0) & (room == 0), 1e30, room.clip(-1e30, 1e30)))
+        return total
+
+    def excess(self, settings: Settings, margin: float) -> np.ndarray:
+        """How far the constraints are missed, in the variables' standard deviations.
+
+        With a `margin`, a setting far from all measurements misses them too.
+        """
+        total = np.zeros(len(settings))
+        for outcome in self.bounded:
+            bounds = self.setup.problem.constraints[outcome.name]
+            unit = outcome.scale.unit * outcome.belief.spread or 1.0
+            mean, sd = outcome.in_own_units(settings)
+            total += (
+                bounds.excess(mean, np.hypot(sd, _LEAST_DOUBT * unit * (sd > 0)), margin) / unit
+            )
+            total += outcome.remoteness(settings) if margin else 0.0
+        return total
+
+    def diagnostics(self) -> dict[str, float]:
+        belief, prior = self.target.belief, self.target.prior
+        found = {"information_gain": belief.regression.information_gain()}
+        if prior is not None:
+            shape = max(_POINTS_TO_FIND_THE_RANK, 2 * len(self.sets)), self.space.size
+            points = self.space.snap(np.random.default_rng(0).random(shape))
+            slopes = prior.at(Settings(np.resize(self.sets, shape), points))["slopes"]
+            sizes = np.linalg.svd(slopes, compute_uv=False)
+            found["rank"] = int((sizes > 1e-9 * sizes.max(initial=0)).sum())
+            found["uses_observations"] = belief.prior is not None
+        return found
+
+    def state_under(self, actions: Mapping[str, Value]) -> dict[str, tuple[float, float]]:
+        """The mean and standard deviation that the mechanisms give each numeric variable."""
+        if not self.setup.background.rows:
+            return {}
+        self.take_in_trials()
+        knowledge, setting = self._knowledge(0), Settings.of(self.space, [actions])
+        network = knowledge.network([self.target.name, *knowledge.codings], self.trials)
+        interventions = knowledge.interventions(self.space, setting.masks, setting.points)
+        return knowledge.moments(network, interventions)
+
+    def _background_after(self, observed: int) -> Background:
+        given, added = self.setup.background, self._observed[:observed]
+        if not added:
+            return given
+        columns = {n: [*c, *(r.values[n] for r in added)] for n, c in given.observations.items()}
+        return replace(given, observations=columns)
+
+    def _knowledge_after(self, observed: int) -> Knowledge:
+        codings = self._knowledge(0).codings if observed else None
+        background = self._background_after(observed)
+        return Knowledge(self.setup.problem, background, self._method.shape, codings)

@@ -1,0 +1,110 @@
+"""What a method that picks its set and its levels together is made of."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pyro_causal.acquisition.functions import log_improvement
+from pyro_causal.acquisition.space import ActionSpace
+from pyro_causal.checks import as_names
+from pyro_causal.errors import CausalError
+from pyro_causal.mechanisms.model import Shape
+from pyro_causal.problem.background import Background
+from pyro_causal.problem.problem import Problem, constant_scopes
+from pyro_causal.search.joint.blueprints import Blueprint
+from pyro_causal.search.method import ScopeLike
+
+# Upper bounds: their widths in standard deviations, and their weights.
+_HOPES = ((2.0, 1.0), (4.0, 0.05), (8.0, 0.003))
+
+
+@dataclass(frozen=True)
+class Offers:
+    """Candidate trials. Rewards are standardised, and higher is better.
+
+    Attributes:
+        prior_sd: The causal prior's own error.
+        incumbent: The best mean among the feasible trials so far.
+        cost: In units of the cheapest trial that is not free, and at least 1.
+        log_chance: That of meeting every constraint.
+        trials: The number so far.
+        is_nearest: Whether it sets the actions nearest the target, through which all others act.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    prior_sd: np.ndarray
+    incumbent: float
+    cost: np.ndarray
+    log_chance: np.ndarray
+    trials: int
+    is_nearest: np.ndarray
+
+    def log_improvement(self) -> np.ndarray:
+        """The expected improvement, of which a trial that breaks a constraint has none."""
+        return log_improvement((self.mean - self.incumbent) / self.sd, self.sd) + self.log_chance
+
+    def log_hope(self) -> np.ndarray:
+        """How far an upper bound exceeds the incumbent.
+
+        Expected improvement would keep leaving a noisy best point. Wider bounds count for little,
+        so they take over only when nothing is left to gain, in case the surrogate is too sure.
+        """
+        hope = np.max([w * (self.mean + k * self.sd - self.incumbent) for k, w in _HOPES], axis=0)
+        return np.asarray(np.log(hope.clip(1e-300)) + hope.clip(max=0) + self.log_chance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointMethod(ABC):
+    """Like every method, it keeps no state."""
+
+    sets: str | Sequence[Iterable[str]] = "pomis"
+
+    # Whether trials update the mechanisms of other variables; if not, only observations do.
+    learns_mechanisms: ClassVar[bool] = False
+    recommends_untried: ClassVar[bool] = False
+    # Whether it first tries evenly spread levels, wherever it is unsure, even if it has a prior.
+    surveys: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.sets, str) and self.sets in ("pomis", "mis"):
+            return
+        if isinstance(self.sets, str) or not isinstance(self.sets, Iterable):
+            raise CausalError(
+                "sets must be 'pomis', 'mis', or a list of sets of actions such as "
+                f"[['X'], ['X', 'Z']]; got {self.sets!r}."
+            )
+        listed = tuple(tuple(sorted(as_names(members, "A set"))) for members in self.sets)
+        object.__setattr__(self, "sets", listed)
+
+    def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
+        if isinstance(self.sets, str):
+            return constant_scopes(problem, pruned=self.sets == "pomis")
+        return [dict.fromkeys(members, ()) for members in self.sets]
+
+    @property
+    def shape(self) -> Shape:
+        return "selected"
+
+    @property
+    def has_fixed_kernel(self) -> bool:
+        return False
+
+    @abstractmethod
+    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
+        """`is_identified` says whether the causal prior covers every set."""
+
+    @abstractmethod
+    def score(self, offers: Offers) -> np.ndarray:
+        """The highest is tried."""
+
+    def observes(self, given: int) -> bool:
+        """Whether it ever adds to the `given` rows of observations."""
+        return False
+
+    def chance_of_observing(self, space: ActionSpace, given: int, observed: Background) -> float:
+        """`observed` holds the `given` rows of observations, and those collected since."""
+        return 0.0

@@ -1,0 +1,214 @@
+"""The decisions of a method that picks its set and its levels together."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyro_causal.acquisition.design import design_point
+from pyro_causal.acquisition.duplicates import repeats
+from pyro_causal.acquisition.prices import Prices
+from pyro_causal.acquisition.set_maximiser import Settings, best_setting
+from pyro_causal.estimate import Estimate
+from pyro_causal.gp.numerics import isolated
+from pyro_causal.graph.scope import Scope, Stage, contexts_of
+from pyro_causal.problem.streams import Purpose, stream
+from pyro_causal.problem.values import Value
+from pyro_causal.search.base import CAUTION, Best, Miss, Search, Setup, first_trials
+from pyro_causal.search.joint.beliefs import Beliefs
+from pyro_causal.search.joint.method import JointMethod, Offers
+from pyro_causal.search.joint.survey import Survey
+
+_EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
+_MOST_STARTS = 64
+# A recommendation has the best mean less this many standard deviations.
+_DOUBT = 1.0
+# More than the caution that it must pass, since the search picks whatever looks most feasible.
+_MARGIN = 1.5 * CAUTION
+# Multiples of these rank below all true scores: a repeat, beyond the budget, or infeasible.
+_VETOED, _UNAFFORDABLE, _INFEASIBLE = -1e100, -1e200, -1e100
+
+
+@dataclass(frozen=True)
+class ConstantPolicy:
+    scope: Scope
+    stages: Sequence[Stage]
+    levels: Mapping[str, Value]
+
+    def choose(self, stage: Stage, known: Mapping[str, Value]) -> dict[str, Value]:
+        return dict(self.levels)
+
+
+class JointSearch(Search):
+    """One surrogate covers every set, so the acquisition function picks the set too."""
+
+    def __init__(self, setup: Setup, method: JointMethod) -> None:
+        super().__init__(setup, method)
+        sets = np.array(
+            [[name in scope for name in setup.problem.actions] for scope in self.scopes]
+        )
+        self._method, self._beliefs = method, Beliefs(setup, method, sets)
+        self._space = self._beliefs.space
+        self._prices = Prices(self._space, setup.problem.costs)
+        self.observes = method.observes(setup.background.rows)
+        self.is_pruned = method.sets == "pomis"
+
+    def start(self, number: int) -> tuple[Scope, Mapping[str, Value]]:
+        setup, beliefs = self._setup, self._beliefs
+        sets = beliefs.sets[setup.budget.affordable(self.scopes)]
+        rng = stream(setup.seed, Purpose.SCOPE, number)
+        beliefs.take_in_trials()
+        if not sets.any() or rng.random() < self._chance_of_observing():
+            return Scope(), {}
+        if self.observes:
+            sets = sets[sets.any(1)]
+        # A prior knows nothing of failures, and may point straight at them.
+        has_prior = setup.background.rows or any(setup.background.earlier)
+        is_guided = has_prior and not beliefs.unfinished("failed")
+        with isolated():
+            if is_guided or len(beliefs.trials) >= first_trials(int(sets.sum(1).max())):
+                chosen = self._by_the_surrogate(sets, rng)
+            else:
+                chosen = self._from_the_design(number, sets, rng)
+        levels = setup.budget.within(chosen.levels(self._space, 0))
+        return Scope(dict.fromkeys(levels, ())), levels
+
+    def choose_actions(
+        self, number: int, stage: Stage, known: Mapping[str, Value]
+    ) -> dict[str, Value]:
+        return dict(self._setup.history.records[number].plan)
+
+    def candidates(self) -> list[Best]:
+        with isolated():
+            margins = (_MARGIN, 0.0) if self._updated().bounded else (0.0,)
+            return [self._as_best(self._best_setting(margin)) for margin in margins]
+
+    def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
+        with isolated():
+            self._beliefs.update()
+            return self._value_of(Settings.of(self._space, [actions]))
+
+    def appraisals(self) -> list[Best]:
+        """The best levels that were tried in each set, feasible ones first."""
+        records = [r for r in self._setup.history.completed if not contexts_of(r.scope)]
+        if not records:
+            return []
+        with isolated():
+            beliefs, tried = self._updated(), self._beliefs.settings_of(records)
+            order = np.lexsort((beliefs.target.predict(tried)[:, 0], -beliefs.excess(tried, 0.0)))
+            leaders = {records[index].scope: index for index in order}
+            return [self._as_best(tried[index : index + 1]) for index in leaders.values()]
+
+    def misses(self, scope: Scope) -> list[Miss]:
+        with isolated():
+            return self._updated().target.misses()
+
+    def diagnostics(self) -> dict[str, float]:
+        with isolated():
+            return self._updated().diagnostics()
+
+    def state_under(self, actions: Mapping[str, Value]) -> dict[str, tuple[float, float]]:
+        with isolated():
+            return self._beliefs.state_under(actions)
+
+    def _updated(self) -> Beliefs:
+        self._beliefs.update()
+        return self._beliefs
+
+    def _chance_of_observing(self) -> float:
+        if not self.observes:
+            return 0.0
+        given = self._setup.background.rows
+        return self._method.chance_of_observing(self._space, given, self._beliefs.background)
+
+    def _from_the_design(self, number: int, sets: np.ndarray, rng: np.random.Generator) -> Settings:
+        """Evenly spread levels, in the largest sets first, since those show the most."""
+        design = stream(self._setup.seed, Purpose.DESIGN)
+        shift, order = design.random(self._space.size), design.permutation(len(sets))
+        mask = sets[order[np.argsort(-sets[order].sum(1), kind="stable")][number % len(sets)]]
+        return Settings(mask[None], self._space.snap(design_point(number, shift, rng))[None])
+
+    def _by_the_surrogate(self, sets: np.ndarray, rng: np.random.Generator) -> Settings:
+        self._beliefs.update()
+        if not self._method.surveys:
+            return self._most_promising(sets, rng)
+        survey = Survey(self._beliefs, sets)
+        if first := survey.first_look():
+            return first
+        chosen = self._most_promising(sets, rng)
+        return survey.instead_of(chosen) or chosen
+
+    def _most_promising(self, sets: np.ndarray, rng: np.random.Generator) -> Settings:
+        beliefs, left = self._beliefs, self._setup.budget.left
+        tried, pending = beliefs.settings_of(beliefs.trials), beliefs.unfinished("pending")
+        starts, incumbent = self._incumbents(tried)
+        spread, predict = beliefs.target.belief.spread, beliefs.predictor(pending)
+        rules = repeats(pending.flat(), (tried + pending + beliefs.unfinished("failed")).flat())
+        least = self._prices.at(self._prices.cheapest) @ sets.T
+        unit = least[least > 0].min() if least.any() else 1.0
+
+        def score(settings: Settings) -> np.ndarray:
+            cost = (self._prices.at(settings.points) * settings.masks).sum(1)
+            scores = beliefs.log_chance(settings)
+            # Until something is feasible, nothing else counts.
+            if incumbent is not None:
+                mean, sd, prior_sd = predict(settings).T / spread
+                relative, count = np.maximum(cost / unit, 1.0), len(beliefs.trials)
+                is_nearest = (settings.masks == beliefs.nearest).all(1)
+                offers = Offers(
+                    mean, sd, prior_sd, incumbent / spread, relative, scores, count, is_nearest
+                )
+                scores = self._method.score(offers)
+            vetoed = sum((veto(settings.flat()) for veto in rules), np.zeros(len(settings)))
+            scores = np.where(vetoed, _VETOED * vetoed, scores.clip(-1e99, 1e99))
+            return np.where(cost > left, _UNAFFORDABLE * (1 + cost / unit), scores)
+
+        cheapest = Settings(sets, np.tile(self._prices.cheapest, (len(sets), 1)))
+        starts += cheapest[np.argsort(least, kind="stable")[:_MOST_STARTS]]
+        return best_setting(score, self._space, sets, starts, _EXPLORING_ROUNDS, rng)
+
+    def _incumbents(self, tried: Settings) -> tuple[Settings, float | None]:
+        """The best trials, and the best mean among the feasible ones."""
+        beliefs, nothing = self._beliefs, Settings.of(self._space, [{}])
+        if not tried:
+            earlier = [record for step in self._setup.background.earlier for record in step]
+            tried = beliefs.settings_of(earlier) + nothing
+        elif self.observes and Scope() in self.scopes:
+            tried += nothing
+        means = beliefs.target.predict(tried)[:, 0]
+        means = np.where(beliefs.log_chance(tried) > math.log(0.5), means, -np.inf)
+        best = np.argsort(-means, kind="stable")[:_MOST_STARTS]
+        return tried[best], float(means.max()) if np.isfinite(means).any() else None
+
+    def _best_setting(self, margin: float) -> Settings:
+        """The best that is feasible by `margin` standard deviations, or else the nearest to it."""
+        beliefs, listed = self._beliefs, frozenset(self.scopes)
+        rows = [record.actions for record in beliefs.trials if record.scope in listed]
+        tried = Settings.of(self._space, rows + [{}] * (self.observes and Scope() in listed))
+        tried, predict = Settings(tried.masks, self._space.snap(tried.points)), beliefs.predictor()
+        may_be_untried = self._method.recommends_untried or not tried
+
+        def score(settings: Settings) -> np.ndarray:
+            (mean, sd, _), excess = predict(settings).T, beliefs.excess(settings, margin)
+            value = mean - _DOUBT * sd if may_be_untried else mean
+            return np.where(excess > 0, _INFEASIBLE * (1 + excess), value)
+
+        starts = tried[np.argsort(-score(tried), kind="stable")[:_MOST_STARTS]] if tried else tried
+        if not may_be_untried:
+            return starts[:1]
+        rng = np.random.default_rng(0)
+        return best_setting(score, self._space, beliefs.sets, starts, _FINAL_ROUNDS, rng)
+
+    def _as_best(self, setting: Settings) -> Best:
+        levels = setting.levels(self._space, 0)
+        scope = Scope(dict.fromkeys(levels, ()))
+        means = {outcome.name: outcome.estimate(setting) for outcome in self._beliefs.bounded}
+        return Best(
+            ConstantPolicy(scope, self.stages(scope), levels), self._value_of(setting), means
+        )
+
+    def _value_of(self, setting: Settings) -> Estimate:
+        value = self._beliefs.target.estimate(setting)
+        has_spread = len(self._beliefs.trials) > 1 or self._setup.background.rows
+        return value if has_spread else replace(value, stderr=math.inf)

@@ -1,1 +1,0 @@
-"""Gaussian processes on `pyro.contrib.gp`, acquisition functions, and their maximiser."""

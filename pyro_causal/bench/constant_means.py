@@ -5,6 +5,7 @@ means of the target and of the constrained variables. None runs the Pyro model.
 """
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import expit
@@ -182,6 +183,26 @@ def _ecoli(actions: Actions) -> tuple[float, float]:
     ycep = -0.128 + 1.1409 * eutg - 0.3267 * fixc
     yaem = 0.3665 + 1.4722 * cspg - 0.7173 * laca + 0.7204 * lacz
     return yaem, 1.382 - 0.2457 * laca + 0.3422 * lacz + 0.2407 * ycep
+
+
+def dropwave(actions: Actions) -> Means:
+    # The ripples need many nodes; these are the midpoints of 1,000 equal steps.
+    natural = np.linspace(-3.9, 6.34, 2001)[1::2]
+    r = np.hypot.outer(*(actions.get(name, natural) for name in ("A0", "A1")))
+    return _floats(Y=np.mean((1 + np.cos(12 * r)) / (2 + r**2 / 2)))
+
+
+def rosenbrock(actions: Actions) -> Means:
+    # Each action's first, second and fourth moments.
+    moments = [
+        actions[name] ** np.array([1.0, 2, 4]) if name in actions else (0, 4 / 3, 16 / 5)
+        for name in ("A0", "A1", "A2", "A3", "A4")
+    ]
+    losses = (
+        100 * (b2 - 2 * b * a2 + a4) + 1 - 2 * a + a2
+        for (a, a2, a4), (b, b2, _) in pairwise(moments)
+    )
+    return _floats(Y=-sum(losses))
 
 
 def _floats(**means: float) -> Means:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pyro_causal.bench import constant_means, true_means
 from pyro_causal.bench.benchmark import Benchmark
+from pyro_causal.bench.networks import network_benchmark
 from pyro_causal.bench.playing import scm_of
 from pyro_causal.bench.random_scms import random_benchmark
 from pyro_causal.bench.scoring import Constant, Contextual, Simulated
@@ -20,7 +21,8 @@ from pyro_causal.problem.problem import Problem, possibly_optimal
 from pyro_causal.scm.model import SCM
 from pyro_causal.tables.disk import read_bytes
 
-_RANDOM = re.compile(r"random:(\d{1,9})(?:-(\d{1,9}))?")
+_FAMILIES = {"random": random_benchmark, "network": network_benchmark}
+_RANDOM = re.compile(r"(random|network):(\d{1,9})(?:-(\d{1,9}))?")
 _NOISY = re.compile(r"cosine:noise=(\d{1,6}(?:\.\d{1,9})?)")
 _MOST_IN_A_RANGE = 10_000
 _LARGEST_FILE = 2**26
@@ -64,7 +66,7 @@ def benchmark_of(source: Source) -> Benchmark:
     if source.path is not None:
         return _from_file(source, source.path)
     if match := _RANDOM.fullmatch(source.name):
-        return random_benchmark(int(match[1]))
+        return _FAMILIES[match[1]](int(match[2]))
     name = source.name.partition(":")[0]
     defined = definitions_of(name)
     problem, optimum = defined["problem"], defined["optimum"]
@@ -86,15 +88,16 @@ def _sources(name: str) -> list[Source]:
         benchmark_of(source)
         return [source]
     if match := _RANDOM.fullmatch(name):
-        seeds = range(int(match[1]), int(match[2] or match[1]) + 1)
+        seeds = range(int(match[2]), int(match[3] or match[2]) + 1)
         if 0 < len(seeds) <= _MOST_IN_A_RANGE:
-            return [Source(f"random:{seed}") for seed in seeds]
+            return [Source(f"{match[1]}:{seed}") for seed in seeds]
     elif (match := _NOISY.fullmatch(name)) and float(match[1]) > 0:
         return [Source(f"cosine:noise={float(match[1]):.9f}".rstrip("0").rstrip("."))]
-    if ":" in name or name == "random":
+    if ":" in name or name in _FAMILIES:
         raise CausalError(
             f"Cannot read the problem {name!r}. Write random:SEED, random:FIRST-LAST for up to "
-            f"{_MOST_IN_A_RANGE:,} rising seeds, or cosine:noise=SD with SD above 0."
+            f"{_MOST_IN_A_RANGE:,} rising seeds, the same with network, or cosine:noise=SD with "
+            "SD above 0."
         )
     if name not in built_in_models():
         definitions_of(name)

@@ -27,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "problems",
         nargs="+",
         metavar="PROBLEM",
-        help="a built-in model, cosine:noise=SD, random:SEED, random:FIRST-LAST or FILE.py",
+        help="a built-in model, cosine:noise=SD, random:SEED, random:FIRST-LAST, network:SEED, "
+        "network:FIRST-LAST or FILE.py",
     )
     add("--methods", nargs="+", default=["auto"], metavar="NAME", help="default: auto")
     add("--trials", type=int, default=100, metavar="N", help="in each run; default: 100")

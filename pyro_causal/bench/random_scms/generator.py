@@ -26,7 +26,7 @@ _MOST_REAL_ACTIONS, _MOST_REAL_VARIABLES = 2, 3
 def random_system(seed: int) -> System:
     rng = np.random.default_rng(seed)
     context_count = rng.choice(3, p=[0.15, 0.5, 0.35])
-    contexts = {f"C{i + 1}": _coding(rng, rng.random() < 0.7) for i in range(context_count)}
+    contexts = {f"C{i + 1}": random_coding(rng, rng.random() < 0.7) for i in range(context_count)}
     mechanisms = _mechanisms(rng, contexts)
     terms = _terms(rng, list(contexts), mechanisms)
     noise, sign = 10 ** rng.uniform(-1.7, -0.1), int(rng.choice([-1, 1]))
@@ -43,12 +43,12 @@ def _mechanisms(rng: np.random.Generator, contexts: dict[str, Coding]) -> dict[s
     for name in names:
         is_real = name != SIGNAL and reals_left > 0 and rng.random() < 0.7
         reals_left -= is_real
-        earlier = names[:1] if name == SIGNAL else _some(rng, list(mechanisms), 0.5)
-        inputs = [*_revealed(rng, _some(rng, list(contexts), 0.6)), *earlier]
+        earlier = names[:1] if name == SIGNAL else some_of(rng, list(mechanisms), 0.5)
+        inputs = [*_revealed(rng, some_of(rng, list(contexts), 0.6)), *earlier]
         shares_cause = bool(mechanisms) and rng.random() < 0.2
         hidden = [*mechanisms.values()][-1].hidden if shares_cause else f"U{name}"
-        wave = _wave(rng, inputs, roughness=1.5, size=1.0 if name == SIGNAL else 0.6)
-        mechanisms[name] = Mechanism(_coding(rng, is_real), wave, hidden)
+        wave = random_wave(rng, inputs, roughness=1.5, size=1.0 if name == SIGNAL else 0.6)
+        mechanisms[name] = Mechanism(random_coding(rng, is_real), wave, hidden)
     return mechanisms
 
 
@@ -61,15 +61,15 @@ def _terms(
     terms: list[Wave | Gain] = []
     for name in direct:
         others = [other for other in mechanisms if other != name and other in (*direct, SIGNAL)]
-        partners = [*_revealed(rng, _some(rng, contexts, 0.75)), *_some(rng, others, 0.5)]
+        partners = [*_revealed(rng, some_of(rng, contexts, 0.75)), *some_of(rng, others, 0.5)]
         inputs = [name, *rng.permutation(partners)[:2].tolist()]
-        terms.append(_wave(rng, inputs, rng.uniform(1.5, 3.5), size=len(direct) ** -0.5))
+        terms.append(random_wave(rng, inputs, rng.uniform(1.5, 3.5), size=len(direct) ** -0.5))
         if rng.random() < 0.7:
             terms.append(Gain((mechanisms[name].hidden, name), rng.uniform(-0.5, 3.0)))
     return terms
 
 
-def _coding(rng: np.random.Generator, is_real: bool) -> Coding:
+def random_coding(rng: np.random.Generator, is_real: bool) -> Coding:
     if is_real:
         width = round(10 ** rng.uniform(-1, 2), 2)
         low = round(width * rng.uniform(-1, 1), 2)
@@ -83,7 +83,9 @@ def _coding(rng: np.random.Generator, is_real: bool) -> Coding:
     return Levels(Categorical(list("abcd"[:count])), torch.from_numpy(codes))
 
 
-def _wave(rng: np.random.Generator, inputs: Sequence[str], roughness: float, size: float) -> Wave:
+def random_wave(
+    rng: np.random.Generator, inputs: Sequence[str], roughness: float, size: float
+) -> Wave:
     """`size` is about its standard deviation."""
     spread = roughness / np.sqrt(max(1, len(inputs)))
     frequencies = spread * rng.normal(size=(len(inputs), _FEATURES)).clip(-2, 2)
@@ -92,7 +94,7 @@ def _wave(rng: np.random.Generator, inputs: Sequence[str], roughness: float, siz
     return Wave(tuple(inputs), *map(torch.from_numpy, (frequencies, phases, weights)))
 
 
-def _some(rng: np.random.Generator, names: Sequence[str], share: float) -> list[str]:
+def some_of(rng: np.random.Generator, names: Sequence[str], share: float) -> list[str]:
     return [name for name in names if rng.random() < share]
 
 

@@ -1,4 +1,4 @@
-"""`pyro-causal bench` with other libraries among the methods, and ranks over the random SCMs."""
+"""`pyro-causal bench` with other libraries among the methods, and ranks over random systems."""
 
 import argparse
 import json
@@ -76,7 +76,8 @@ def main(arguments=None):
     if options.json:
         print(json.dumps(strict(result | {"rankings": rankings}), indent=2))
     else:
-        print(bench.describe(result), *map(ranks.describe, rankings), sep="\n\n")
+        recommendations = ranks.describe_recommendations(result["table"])
+        print(bench.describe(result), *recommendations, *map(ranks.describe, rankings), sep="\n\n")
     return bench.exit_code(result)
 
 

@@ -19,6 +19,7 @@ from pyro_causal.bench.benchmark import Benchmark
 from pyro_causal.bench.catalogue import Source, benchmark_of
 from pyro_causal.bench.playing import Policy, Row, play, play_trial
 from pyro_causal.errors import CausalError, CausalWarning, Infeasible
+from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.study.study import Study
@@ -146,7 +147,16 @@ def _recommendation(
         "simple_regret": benchmark.regret(value),
         "recommended_value": value,
         "feasible": is_feasible,
+        **_honesty(getattr(best, "value", None), value, benchmark.sign),
     }
+
+
+def _honesty(claim: Estimate | None, truth: float, sign: int) -> dict[str, float]:
+    """How a recommendation's own estimate compares with its true mean. Peers give none."""
+    if claim is None or not np.isfinite(claim.mean):
+        return {}
+    low, high = claim.interval(0.95)
+    return {"covered": low <= truth <= high, "optimism": sign * (claim.mean - truth)}
 
 
 def _known(measures: dict[str, float | None]) -> dict[str, float]:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-COLUMNS = ("problem", "method", "trials", "measure", "scope", "mean", "stderr", "runs")
+COLUMNS = ("problem", "method", "trials", "measure", "scope", "mean", "stderr", "runs", "median")
 
 
 def summarise(records: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -32,7 +32,7 @@ def _samples(checkpoints: list[dict[str, Any]]) -> Iterator[tuple[str, str | Non
         yield "recommended", scope, [float(c["recommended"] == scope) for c in checkpoints]
 
 
-def _average(values: list[float]) -> tuple[float, float | None, int]:
+def _average(values: list[float]) -> tuple[float, float | None, int, float]:
     count = len(values)
     stderr = statistics.stdev(values) / math.sqrt(count) if count > 1 else None
-    return statistics.fmean(values), stderr, count
+    return statistics.fmean(values), stderr, count, statistics.median(values)

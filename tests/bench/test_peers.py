@@ -27,6 +27,41 @@ def test_ranks_leave_out_who_was_told_and_list_what_auto_loses():
     assert ranks.rankings([], []) == []
 
 
+def test_networks_are_ranked_apart_with_their_medians_and_the_ratio_to_botorch():
+    regrets = {"network:1": (0.1, 0.8), "network:2": (0.2, 0.1), "network:3": (9, 0.9)}
+    table = [
+        {"problem": p, "method": m, "trials": 9, "measure": "simple_regret", "mean": regret}
+        for p, pair in (regrets | {"random:1": (5, 5)}).items()
+        for m, regret in zip(("auto", "botorch-all"), pair, strict=True)
+    ]
+    networks, others = ranks.rankings(table, [])
+    medians = {row["method"]: row["median_regret"] for row in networks["ranks"]}
+    assert medians == {"auto": 0.2, "botorch-all": 0.8}
+    assert (networks["auto_ratio"], others["auto_ratio"]) == (0.25, 1)
+    assert "over 3 networks" in ranks.describe(networks)
+    assert "0.25 times that of botorch-all" in ranks.describe(networks)
+
+
+def test_intervals_are_pooled_over_runs():
+    table = [
+        {"problem": p, "method": "auto", "trials": 9, "measure": m, "mean": mean, "runs": runs}
+        for p, mean, runs in [("toy", 1.0, 3), ("psa", 0.0, 1)]
+        for m in ("covered", "optimism")
+    ]
+    (block,) = ranks.describe_recommendations(table)
+    assert block.splitlines()[-1].split() == ["auto", "9", "0.75", "0.75", "4"]
+    assert ranks.describe_recommendations([]) == []
+
+
+def test_botorch_plays_a_network(capsys):
+    pytest.importorskip("botorch")
+    methods = ["--methods", "random", "botorch-all"]
+    assert peers.main(["network:15", *methods, "--trials", "6", "--seeds", "1", "--jobs", "1"]) == 0
+    text = capsys.readouterr().out
+    assert "<X1, X2 | C1>" in text
+    assert "over 1 networks" in text
+
+
 def test_peers_share_the_table_and_play_their_own_scopes(capsys):
     pytest.importorskip("botorch")
     pytest.importorskip("optuna")

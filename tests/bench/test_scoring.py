@@ -1,5 +1,8 @@
 """True means against brute-force simulation."""
 
+import math
+from types import SimpleNamespace
+
 import pandas as pd
 import pyro.distributions as dist
 import pytest
@@ -9,6 +12,7 @@ from pyro_causal.bench import true_means
 from pyro_causal.bench.catalogue import Source, benchmark_of, sources_of
 from pyro_causal.bench.run import Run, attempt
 from pyro_causal.bench.scoring import Simulated
+from pyro_causal.bench.summary import summarise
 from pyro_causal.files.modules import built_in_models
 
 CONTEXTUAL = ["hidden_gain", "cosine", "psa", "psa_personalised", "many_variables"]
@@ -49,6 +53,38 @@ def test_a_run_scores_the_very_trials_of_optimize():
     assert late["measures"]["cost"] == study.spent
     assert late["played"] == dict(trials["scope"].value_counts())
     assert late["recommended"] == str(best.scope)
+
+
+@pytest.mark.parametrize(
+    ("shift", "stderr", "expected"),
+    [
+        (-0.1, 0.06, {"covered": 1, "optimism": 0.1}),
+        (0.1, 0.05, {"covered": 0, "optimism": -0.1}),
+        (0.1, math.inf, {"covered": 1, "optimism": -0.1}),
+        (math.nan, math.inf, {}),
+        (None, None, {}),
+    ],
+)
+def test_a_recommendation_is_held_to_its_own_estimate(shift, stderr, expected):
+    # The target is minimised, and its true mean is -1.3 Z.
+    policy = SimpleNamespace(scope=pc.Scope({"Z": []}), act=lambda seen: {"Z": 1.0})
+    if shift is not None:
+        policy.value = pc.Estimate(-1.3 + shift, stderr)
+    optimiser = SimpleNamespace(ask=lambda: policy, tell=lambda *_: None, recommend=lambda: policy)
+    run = Run(Source("linear_chain"), "fixed", 0, (1,), peer=lambda *_: optimiser)
+    measures = attempt(run)["checkpoints"][0]["measures"]
+    found = {name: measures[name] for name in measures.keys() & {"covered", "optimism"}}
+    assert found == pytest.approx(expected)
+
+
+def test_the_summary_has_medians_and_takes_runs_that_lack_a_measure():
+    stored = [{"simple_regret": 9.0}, {"simple_regret": 1.0}, {"simple_regret": 2.0, "covered": 1}]
+    checkpoints = [{"trials": 5, "measures": m, "played": {}, "recommended": None} for m in stored]
+    rows = summarise(
+        [{"problem": "toy", "method": "auto", "checkpoints": [c]} for c in checkpoints]
+    )
+    found = [(row["measure"], row["mean"], row["median"], row["runs"]) for row in rows]
+    assert found == [("simple_regret", 4, 2, 3), ("covered", 1, 1, 1)]
 
 
 class Mirror:

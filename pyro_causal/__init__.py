@@ -9,14 +9,16 @@ from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from pyro_causal.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from pyro_causal.api.optimize import optimize as optimize
+    from pyro_causal.api.optimize import optimize_dynamic as optimize_dynamic
+    from pyro_causal.api.studies import DynamicStudy as DynamicStudy
+    from pyro_causal.api.studies import Study as Study
     from pyro_causal.data.estimation.effects import estimate_effect as estimate_effect
     from pyro_causal.data.fitted.fitting import fit_scm as fit_scm
     from pyro_causal.data.parameters import fit_parameters as fit_parameters
-    from pyro_causal.dynamic.simulation import optimize_dynamic as optimize_dynamic
-    from pyro_causal.dynamic.study import DynamicStudy as DynamicStudy
     from pyro_causal.errors import BudgetExhausted as BudgetExhausted
     from pyro_causal.errors import CausalError as CausalError
     from pyro_causal.errors import CausalWarning as CausalWarning
@@ -45,10 +47,8 @@ if TYPE_CHECKING:
     from pyro_causal.scm.coupling import replay_noise as replay_noise
     from pyro_causal.scm.model import SCM as SCM
     from pyro_causal.scm.unrolling import unroll as unroll
+    from pyro_causal.study.loop import Trial as Trial
     from pyro_causal.study.recommendation import Recommendation as Recommendation
-    from pyro_causal.study.simulation import optimize as optimize
-    from pyro_causal.study.study import Study as Study
-    from pyro_causal.study.trial import Trial as Trial
 
 _HOMES = {
     "NotIdentifiable": "errors",
@@ -80,14 +80,14 @@ _HOMES = {
     "compile_scope": "scm.compiler",
     "do": "scm.compiler",
     "SCM": "scm.model",
-    "DynamicStudy": "dynamic.study",
-    "optimize_dynamic": "dynamic.simulation",
+    "DynamicStudy": "api.studies",
+    "optimize_dynamic": "api.optimize",
     "unroll": "scm.unrolling",
     "DynamicProblem": "problem.dynamic",
     "Recommendation": "study.recommendation",
-    "optimize": "study.simulation",
-    "Study": "study.study",
-    "Trial": "study.trial",
+    "optimize": "api.optimize",
+    "Study": "api.studies",
+    "Trial": "study.loop",
 }
 _SUBPACKAGES = ("bench", "methods", "models", "plots")
 

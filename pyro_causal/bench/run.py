@@ -15,6 +15,7 @@ import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
 
+from pyro_causal.api.studies import Study
 from pyro_causal.bench.benchmark import Benchmark
 from pyro_causal.bench.catalogue import Source, benchmark_of
 from pyro_causal.bench.playing import Policy, Row, play, play_trial
@@ -22,7 +23,6 @@ from pyro_causal.errors import CausalError, CausalWarning, Infeasible
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.streams import Purpose, stream
-from pyro_causal.study.study import Study
 
 Record: TypeAlias = dict[str, Any]
 

@@ -9,7 +9,7 @@ from pyro_causal.estimate import Estimate
 from pyro_causal.problem.dynamic import timed, whole_of
 
 if TYPE_CHECKING:
-    from pyro_causal.dynamic.study import DynamicStudy
+    from pyro_causal.api.studies import DynamicStudy
 
 
 def gap(

@@ -9,6 +9,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from pyro_causal import __version__
+from pyro_causal.api.studies import Study
 from pyro_causal.bench import results
 from pyro_causal.bench.catalogue import Source
 from pyro_causal.bench.run import Peer, Record, Run, key_of
@@ -16,7 +17,6 @@ from pyro_causal.bench.workers import finished, workers
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.problem.domains import Real
 from pyro_causal.problem.problem import Problem
-from pyro_causal.study.study import Study
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import NoReturn
 
-from pyro_causal import __version__
 from pyro_causal.cli import (
     act,
     ask,
@@ -30,10 +29,10 @@ from pyro_causal.cli import (
     status,
     tell,
 )
-from pyro_causal.cli.remedies import in_commands
 from pyro_causal.cli.stored import without_passwords
-from pyro_causal.cli.wording import strict
+from pyro_causal.cli.wording import in_commands, strict
 from pyro_causal.errors import CausalError, CausalWarning
+from pyro_causal.version import __version__
 
 _COMMANDS = {
     "new": new,

@@ -5,9 +5,10 @@ from typing import Any
 
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.instructions import describe_instructions, instructions
-from pyro_causal.cli.stored import add_trial_arguments, open_study, values_for
+from pyro_causal.cli.stored import add_trial_arguments, open_study, study_of, values_for
 from pyro_causal.errors import warn
 from pyro_causal.graph.scope import contexts_of
+from pyro_causal.study.view import view_of
 
 describe = describe_instructions
 
@@ -20,12 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def compute(options: argparse.Namespace) -> dict[str, Any]:
     study = open_study(options)
     trial, seen = study.trial(options.trial), values_for(study, options)
-    ledger = trial._study._ledger
-    earlier = ledger.record(trial.number).values
+    present = study_of(trial, study)
+    earlier = view_of(present).record(trial.number).values
     chosen = (
         trial.act({**earlier, **seen}) if seen or earlier or not all(trial.scope.values()) else {}
     )
-    record = ledger.record(trial.number)
+    record = view_of(present).record(trial.number)
     for name, value in seen.items():
         if name not in record.values:
             use = "a later act" if name in contexts_of(trial.scope) else "tell"
@@ -35,4 +36,4 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
                 f"{name!r} is already {record.values[name]!r} in this trial, and the levels stay. "
                 "If that was wrong, give its true value to tell."
             )
-    return instructions(trial._study, record, chosen, options)
+    return instructions(present, record, chosen, options)

@@ -4,13 +4,16 @@ import argparse
 from typing import Any
 
 from pyro_causal.cli.instructions import describe_instructions, instructions
-from pyro_causal.cli.stored import add_study_argument, open_study
+from pyro_causal.cli.stored import add_study_argument, open_study, study_of
+from pyro_causal.study.view import view_of
 
 add_arguments, describe = add_study_argument, describe_instructions
 
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
-    trial = open_study(options).ask()
+    study = open_study(options)
+    trial = study.ask()
     # Actions that wait for no context can be given at once.
     chosen = {} if all(trial.scope.values()) else trial.act()
-    return instructions(trial._study, trial._study._ledger.record(trial.number), chosen, options)
+    present = study_of(trial, study)
+    return instructions(present, view_of(present).record(trial.number), chosen, options)

@@ -5,12 +5,11 @@ from typing import Any
 
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.exits import NoOutcomeYet
-from pyro_causal.cli.policy_table import policy_lines
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of, values_for
-from pyro_causal.cli.wording import estimate_json, estimate_words
+from pyro_causal.cli.wording import estimate_json, estimate_words, policy_lines
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.storage.plain import scope_data
-from pyro_causal.study.examples import examples_of
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import counted
 
 
@@ -23,16 +22,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def compute(options: argparse.Namespace) -> dict[str, Any]:
     study = open_study(options)
     present, given = steps_of(study)[-1], values_for(study, options)
-    if not present._history.completed:
+    if not view_of(present).completed:
         raise NoOutcomeYet("No trial is complete yet. Tell or import at least one outcome first.")
     best = study.recommend()
     seen = {name: value for name, value in given.items() if name in contexts_of(best.scope)}
-    policy = [{"seen": seen, "set": best.act(given)}] if given else examples_of(present, best)
+    policy = [{"seen": seen, "set": best.act(given)}] if given else view_of(present).examples(best)
     if options.save:
         best.save(options.save)
     return {
         "target": present.problem.target,
-        "trials": len(present._history.completed),
+        "trials": len(view_of(present).completed),
         "scope": scope_data(best.scope),
         "value": estimate_json(best.value),
         "constraints": {name: estimate_json(mean) for name, mean in best.constraints.items()},

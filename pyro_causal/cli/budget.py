@@ -5,6 +5,7 @@ from typing import Any
 
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
 from pyro_causal.errors import Conflict
+from pyro_causal.study.view import view_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +19,7 @@ def amount(text: str) -> float | None:
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
     present = steps_of(open_study(options))[-1]
-    if present._ledger.is_committed:
+    if view_of(present).is_committed:
         raise Conflict("All steps are committed, so no trial is left to pay for.")
     present.budget = options.total
     return {"budget": options.total, "spent": present.spent}

@@ -3,10 +3,13 @@
 import argparse
 from typing import Any
 
+from pyro_causal.api.studies import DynamicStudy
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.exits import NoOutcomeYet
 from pyro_causal.cli.stored import add_study_argument, open_study, values_for, warn_of_levels
+from pyro_causal.dynamic.study import DynamicView
 from pyro_causal.errors import CausalError
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import levels_words
 
 
@@ -17,8 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
-    from pyro_causal.dynamic.study import DynamicStudy
-
     study = open_study(options)
     if not isinstance(study, DynamicStudy):
         raise CausalError(
@@ -28,7 +29,8 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     if levels and options.nothing:
         raise CausalError("Give either levels or --nothing, and not both.")
     is_chosen = bool(levels) or options.nothing
-    if not is_chosen and not study._present()._history.completed:
+    DynamicView(study).require_open()
+    if not is_chosen and not view_of(study.studies[-1]).completed:
         raise NoOutcomeYet("No trial of this step is complete. Tell one, or give the levels.")
     decision = study.commit(levels if is_chosen else None)
     warn_of_levels(study.problem.actions, [decision])

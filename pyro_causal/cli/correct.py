@@ -2,8 +2,9 @@
 
 import argparse
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from pyro_causal.api.studies import Study
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.stored import (
     add_trial_arguments,
@@ -13,10 +14,8 @@ from pyro_causal.cli.stored import (
     warn_of_levels,
 )
 from pyro_causal.errors import CausalError
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import level_words
-
-if TYPE_CHECKING:
-    from pyro_causal.study.study import Study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +30,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     present = steps_of(study)[-1]
     before = len(corrections_json(present))
     study.correct(options.trial, values_for(study, options))
-    record = present._ledger.record(options.trial)
+    record = view_of(present).record(options.trial)
     if record.state == "complete":
         warn_of_levels(present.problem.actions, [record.actions])
     return {
@@ -46,12 +45,10 @@ def describe(result: dict[str, Any]) -> str:
     return "\n".join(lines) or f"Trial {result['trial']} already has those values."
 
 
-def corrections_json(study: "Study") -> list[dict[str, Any]]:
-    from pyro_causal.study.frames import changed_values
-
+def corrections_json(study: Study) -> list[dict[str, Any]]:
     return [
         {"trial": change.pop("number"), **change, "time": change["time"].isoformat()}
-        for change in changed_values(study._ledger)
+        for change in view_of(study).corrections()
     ]
 
 

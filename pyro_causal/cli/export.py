@@ -6,6 +6,7 @@ from typing import Any
 
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
 from pyro_causal.errors import Conflict
+from pyro_causal.study.view import view_of
 from pyro_causal.tables import write_table
 from pyro_causal.wording import counted
 
@@ -22,7 +23,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     if Path(options.table).expanduser().is_file() and not options.force:
         raise Conflict(f"{options.table} exists. Choose another name, or replace it with --force.")
     table = study.to_dataframe()
-    records = [record for step in steps_of(study) for record in step._history.records]
+    records = [record for step in steps_of(study) for record in view_of(step).records]
     samples = [record.samples for record in records[: len(table)]]
     if max(samples, default=1) > 1 and "samples" not in table.columns:
         table["samples"] = samples

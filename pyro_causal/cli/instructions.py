@@ -2,23 +2,22 @@
 
 import argparse
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from pyro_causal.api.studies import Study
 from pyro_causal.cli.stored import command_line
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import and_list, levels_words
-
-if TYPE_CHECKING:
-    from pyro_causal.study.study import Study
 
 
 def instructions(
-    study: "Study", record: Record, chosen: Mapping[str, Value], options: argparse.Namespace
+    study: Study, record: Record, chosen: Mapping[str, Value], options: argparse.Namespace
 ) -> dict[str, Any]:
     problem = study.problem
-    waiting = [s for s in study._ledger.stages(record.scope) if not record.has(s)]
+    waiting = [s for s in view_of(study).stages(record.scope) if not record.has(s)]
     measure = [n for n in waiting[0].contexts if n not in record.values] if waiting else []
     report = [n for n in (problem.target, *problem.constraints) if n not in record.scope]
     verb, wanted = ("act", measure) if waiting else ("tell", report)

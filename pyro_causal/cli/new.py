@@ -3,10 +3,12 @@
 import argparse
 from typing import Any
 
+from pyro_causal.api.studies import DynamicStudy, Study
 from pyro_causal.cli.stored import add_study_argument, command_line, steps_of
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import counted
 
 
@@ -20,10 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
-    from pyro_causal.dynamic.study import DynamicStudy
     from pyro_causal.files.problems import read_problem
     from pyro_causal.problem.problem import Problem
-    from pyro_causal.study.study import Study
 
     if options.study.lower().endswith(".toml") or "://" in options.problem:
         raise CausalError("The study comes first, as in: pyro-causal new study.db problem.toml")
@@ -43,7 +43,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "target": problem.target,
         "direction": problem.direction,
         "seed": study.seed,
-        "trials": sum(len(step._history.records) for step in steps),
+        "trials": sum(len(view_of(step).records) for step in steps),
         "scopes": [scope_data(scope) for scope in steps[-1].scopes],
         "next": command_line("ask", options),
     }

@@ -6,11 +6,10 @@ from typing import Any
 
 from pyro_causal.checks import as_count
 from pyro_causal.cli.loading import add_problem_argument, load_problem
-from pyro_causal.cli.policy_table import policy_lines
-from pyro_causal.cli.wording import estimate_json, estimate_words
+from pyro_causal.cli.wording import estimate_json, estimate_words, policy_lines
 from pyro_causal.graph.scope import Scope
 from pyro_causal.storage.plain import scope_data
-from pyro_causal.study.examples import examples_of
+from pyro_causal.study.view import view_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def compute(options: argparse.Namespace) -> dict[str, Any]:
     trials = as_count(options.trials, "--trials")
     problem = load_problem(options.problem)
-    from pyro_causal.study.simulation import optimize
+    from pyro_causal.api.optimize import optimize
 
     study = optimize(
         problem, trials, progress=sys.stderr.isatty(), method=options.method, seed=options.seed
@@ -39,7 +38,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "seed": study.seed,
         "scope": scope_data(best.scope),
         "value": estimate_json(best.value),
-        "policy": examples_of(study, best),
+        "policy": view_of(study).examples(best),
     }
 
 

@@ -5,44 +5,46 @@ from collections import Counter
 from datetime import datetime
 from typing import Any
 
+from pyro_causal.api.studies import DynamicStudy
 from pyro_causal.cli.correct import correction_words, corrections_json
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
 from pyro_causal.graph.scope import Scope
-from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.storage.methods import describe_method
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import levels_words
 
 add_arguments = add_study_argument
 
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
-    study: Any = open_study(options)
-    present, method = steps_of(study)[-1], study._journal.definition.method
-    ledger = present._ledger
-    states = Counter(record.state for record in ledger.history.records)
+    study = open_study(options)
+    present = steps_of(study)[-1]
+    view = view_of(present)
+    method = view.stored_method
+    states = Counter(record.state for record in view.records)
     result = {
         "target": study.problem.target,
         "direction": study.problem.direction,
         "method": method if isinstance(method, str) else describe_method(method),
         "seed": study.seed,
-        "trials": len(ledger.history.records),
+        "trials": len(view.records),
         "states": {state: states[state] for state in ("complete", "pending", "failed")},
-        "spent": ledger.budget.spent,
-        "budget": ledger.budget.total,
+        "spent": present.spent,
+        "budget": present.budget,
         "pending": [
             {
                 "trial": record.number,
                 "scope": scope_data(record.scope),
-                "asked_at": ledger.asked[record.number].isoformat(),
+                "asked_at": view.asked[record.number].isoformat(),
                 "values": dict(record.values),
             }
-            for record in ledger.history.unfinished()
+            for record in view.records
             if record.state == "pending"
         ],
         "corrections": corrections_json(present),
     }
-    if isinstance(study.problem, DynamicProblem):
+    if isinstance(study, DynamicStudy):
         result |= {"step": study.step, "steps": study.problem.steps, "decisions": study.decisions}
     return result
 

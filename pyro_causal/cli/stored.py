@@ -4,19 +4,18 @@ import argparse
 import re
 import shlex
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
+from pyro_causal.api.studies import DynamicStudy, Study, load
 from pyro_causal.cli.assignments import read_assignments
 from pyro_causal.errors import warn
 from pyro_causal.problem.domains import Domain, holds
 from pyro_causal.problem.dynamic import split
 from pyro_causal.problem.values import Value
+from pyro_causal.study.loop import Trial
+from pyro_causal.study.view import view_of
 
-if TYPE_CHECKING:
-    from pyro_causal.dynamic.study import DynamicStudy
-    from pyro_causal.study.study import Study
-
-AnyStudy: TypeAlias = "Study | DynamicStudy"
+AnyStudy: TypeAlias = Study | DynamicStudy
 
 
 def add_study_argument(parser: argparse.ArgumentParser) -> None:
@@ -29,16 +28,17 @@ def add_trial_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def open_study(options: argparse.Namespace) -> AnyStudy:
-    from pyro_causal.study.loading import load
-
     return load(options.study, will_search=False)
 
 
-def steps_of(study: AnyStudy) -> list["Study"]:
+def steps_of(study: AnyStudy) -> list[Study]:
     """The ordinary study itself, or those of a dynamic one's steps so far."""
-    from pyro_causal.study.study import Study
-
     return [study] if isinstance(study, Study) else study.studies
+
+
+def study_of(trial: Trial, study: AnyStudy) -> Study:
+    """That of the trial's step, which another worker may have committed since."""
+    return next(step for step in steps_of(study) if view_of(step).has(trial))
 
 
 def warn_of_levels(domains: Mapping[str, Domain], settings: Iterable[Mapping[str, Value]]) -> None:
@@ -50,11 +50,13 @@ def warn_of_levels(domains: Mapping[str, Domain], settings: Iterable[Mapping[str
 
 def values_for(study: AnyStudy, options: argparse.Namespace) -> dict[str, Value]:
     """The typed values, by full names. Those of a dynamic study's present step may be bare."""
-    ledger, step = steps_of(study)[-1]._ledger, getattr(study, "step", None)
-    nodes, domains = ledger.problem.graph.nodes, ledger.problem.actions
-    bare = {split(n)[0]: n for n in nodes if step is not None and split(n)[1] == ledger.step}
+    present, step = steps_of(study)[-1], getattr(study, "step", None)
+    nodes, domains = present.problem.graph.nodes, present.problem.actions
+    bare = {
+        split(n)[0]: n for n in nodes if step is not None and split(n)[1] == view_of(present).step
+    }
     full = bare | {name: name for name in nodes}
-    labelled = [name for name, kind in ledger.reader.kinds.items() if kind == "text"]
+    labelled = [name for name, kind in view_of(present).kinds.items() if kind == "text"]
     by_spelling = {typed: domains[name] for typed, name in full.items() if name in domains}
     typed_values = read_assignments(options.values, full, by_spelling, labelled)
     return {full[typed]: value for typed, value in typed_values.items()}

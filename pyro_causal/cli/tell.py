@@ -4,7 +4,14 @@ import argparse
 from typing import Any
 
 from pyro_causal.cli.assignments import add_values_argument
-from pyro_causal.cli.stored import add_trial_arguments, open_study, values_for, warn_of_levels
+from pyro_causal.cli.stored import (
+    add_trial_arguments,
+    open_study,
+    study_of,
+    values_for,
+    warn_of_levels,
+)
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import levels_words
 
 
@@ -22,9 +29,10 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     study = open_study(options)
     trial = study.trial(options.trial)
     study.tell(trial, values_for(study, options), samples=options.samples)
-    record = trial._study._ledger.record(trial.number)
+    present = study_of(trial, study)
+    record = view_of(present).record(trial.number)
     if record.state == "complete":
-        warn_of_levels(trial._study.problem.actions, [record.actions])
+        warn_of_levels(present.problem.actions, [record.actions])
     return {"trial": record.number, "state": record.state, "values": dict(record.values)}
 
 

@@ -1,11 +1,11 @@
-"""Results as JSON and in words."""
+"""Results as JSON, in words and in tables, and the library's remedies as commands."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 from pyro_causal.estimate import Estimate
-from pyro_causal.wording import mean_words
+from pyro_causal.wording import cell_words, mean_words
 
 
 def strict(result: Any) -> Any:
@@ -28,3 +28,44 @@ def estimate_json(estimate: Estimate) -> dict[str, Any]:
 
 def estimate_words(value: Mapping[str, Any]) -> str:
     return mean_words(value["mean"], value["stderr"], value["interval"])
+
+
+_COMMANDS = {
+    "Call recommend(), or raise study.budget.": "Use the command best, or raise it with budget.",
+    "call fail(trial)": "use the command fail",
+    "Call act first": "Use the command act first",
+    "Read study.decisions": "See the decisions with the command status",
+    "Look at study.decisions": "Look at the command status",
+    "Pass observations=,": "Give --observations,",
+    "Pass the method again, as in": "Do this from Python, with",
+    "use Study.ask and Study.tell": "use the commands new, ask and tell",
+}
+
+
+def in_commands(message: str) -> str:
+    for in_python, in_terminal in _COMMANDS.items():
+        message = message.replace(in_python, in_terminal)
+    return message
+
+
+_WIDEST_TABLE = 100
+
+
+def policy_lines(policy: list[dict[str, Any]]) -> list[str]:
+    """A column for each variable, or a row if there are too many for that."""
+    if not policy[0]["set"]:
+        return ["Leave the system alone."]
+    columns = [
+        [f"{verb} {name}", *(cell_words(example[part][name]) for example in policy)]
+        for part, verb in (("seen", "see"), ("set", "set"))
+        for name in policy[0][part]
+    ]
+    lines = _aligned(columns)
+    if len(lines[0]) > _WIDEST_TABLE:
+        lines = _aligned([list(row) for row in zip(*columns, strict=True)])
+    return lines
+
+
+def _aligned(columns: list[list[str]]) -> list[str]:
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    return ["  " + "   ".join(row) for row in zip(*padded, strict=True)]

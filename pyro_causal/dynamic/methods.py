@@ -1,13 +1,14 @@
-"""What each method is, and is told, at one step of a dynamic study."""
+"""What each method is, assumes and is told at one step of a dynamic study."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from pyro_causal.checks import require_known
+from pyro_causal.errors import warn
 from pyro_causal.graph.scope import Scope
 from pyro_causal.methods.cbo import CBO, Observing
 from pyro_causal.methods.dcbo import ABO, DCBO
-from pyro_causal.problem.dynamic import split, timed
+from pyro_causal.problem.dynamic import DynamicProblem, slice_of, split, timed
 from pyro_causal.problem.history import Record
 from pyro_causal.search.joint.method import JointMethod
 from pyro_causal.search.method import Method
@@ -47,3 +48,27 @@ def moved(records: Sequence[Record], source: int, number: int) -> list[Record]:
         values = {new: record.values[old] for old, new in names.items()}
         found.append(Record(record.number, scope, "complete", values, samples=record.samples))
     return found
+
+
+def warn_of_broken_assumptions(problem: DynamicProblem) -> None:
+    slices = [slice_of(problem, number) for number in range(problem.steps)]
+    within = [
+        {(split(a)[0], split(b)[0]) for a, b in problem.graph.edges if {a, b} <= present}
+        for present in slices
+    ]
+    for number, edges in enumerate(within):
+        if changed := edges ^ within[0]:
+            cause, effect = min(changed)
+            warn(
+                f"DCBO assumes the same edges within every step, but step {number} "
+                f"{'adds' if (cause, effect) in edges else 'lacks'} {cause!r} -> {effect!r}. Each "
+                "step is searched on its own graph, but earlier steps may be a poor guide to it."
+            )
+            break
+    for number, present in enumerate(slices):
+        if pairs := [pair for pair in problem.graph.confounded if not present.isdisjoint(pair)]:
+            warn(
+                f"DCBO assumes no hidden common cause, but at step {number}, {pairs[0][0]!r} and "
+                f"{pairs[0][1]!r} have one. Its prior may be biased, and then needs more trials."
+            )
+            break

@@ -1,67 +1,40 @@
 """A sequence of studies, each closed by a decision that the later ones build on."""
 
 import math
-import os
 import secrets
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from pyro_causal.checks import as_mapping, as_seed, listing, require_known
-from pyro_causal.dynamic.assumptions import warn_of_broken_assumptions
+from pyro_causal.dynamic.timeline import Timeline
 from pyro_causal.dynamic.trajectories import Columns, read_trajectories
 from pyro_causal.errors import CausalError, Conflict
 from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.graph.scope import Scope
 from pyro_causal.notebook import html_table
-from pyro_causal.problem.background import Background
 from pyro_causal.problem.domains import holds
-from pyro_causal.problem.dynamic import DynamicProblem, problem_at, slice_of, split, timed
+from pyro_causal.problem.dynamic import DynamicProblem, slice_of, split, timed
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, plain
-from pyro_causal.storage.definition import Definition
-from pyro_causal.storage.entries import Commitment, Entry
-from pyro_causal.storage.journal import Journal
-from pyro_causal.storage.methods import method_data
+from pyro_causal.storage.entries import Commitment
 from pyro_causal.study.frames import headings_of
 from pyro_causal.study.importing import read_rows
-from pyro_causal.study.ledger import Ledger
+from pyro_causal.study.loop import AnyMethod, Loop, Storage, Trial
 from pyro_causal.study.recommendation import Recommendation
-from pyro_causal.study.study import AnyMethod, Storage, Study
-from pyro_causal.study.trial import Trial
+from pyro_causal.study.study import StudyKind, loop_of, study_on
 from pyro_causal.tables import TableSource
 from pyro_causal.wording import levels_words
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pyro_causal.storage.stored import StoredJournal
+_Kind = TypeVar("_Kind", bound="BaseDynamicStudy[Any]")
 
 
-class DynamicStudy:
-    """At each step: run trials, commit to an intervention, and move on.
+class BaseDynamicStudy(Generic[StudyKind]):
+    """All of `DynamicStudy` but `report`, which needs the layers that build on this one."""
 
-    A trial explores the present step, with the earlier decisions in force. It does not move time.
-
-    Args:
-        method: "dcbo", or one of the baselines "cbo", "abo", "bo" and "random", or an object.
-        seed: The same seed and outcomes give the same suggestions.
-        observations: Trajectories that were left alone: a table with a row for each and columns
-            `X_0`, `X_1` and so on. Whole steps may be missing.
-        storage: As for `Study`. `Study.load` opens it again.
-
-    Example:
-        >>> from pyro_causal import CausalGraph, Real
-        >>> graph = CausalGraph([("X_0", "Y_0"), ("X_1", "Y_1"), ("Y_0", "Y_1")])
-        >>> problem = DynamicProblem(graph, "Y", {"X": Real(0, 4)}, "maximize", steps=2)
-        >>> study = DynamicStudy(problem, seed=0)
-        >>> for _ in range(12):
-        ...     trial = study.ask()
-        ...     study.tell(trial, {"Y_0": -((trial.act().get("X_0", 0) - 3) ** 2)})
-        >>> round(study.commit()["X"]), study.step
-        (3, 1)
-    """
+    _step_kind: type[StudyKind]
 
     def __init__(
         self,
@@ -71,52 +44,51 @@ class DynamicStudy:
         observations: "TableSource | None" = None,
         storage: Storage | None = None,
     ) -> None:
-        from pyro_causal.dynamic.methods import resolve
+        from pyro_causal.dynamic.methods import resolve, warn_of_broken_assumptions
         from pyro_causal.methods.dcbo import DCBO
 
         if not isinstance(problem, DynamicProblem):
             raise CausalError(f"A dynamic study needs a DynamicProblem, not {problem!r}.")
         is_dcbo, seed = isinstance(resolve(method), DCBO), as_seed(seed)
-        self._problem, self._get_method = problem, lambda: method
-        self._trajectories: Columns = (
-            {} if observations is None else read_trajectories(observations, problem)
-        )
-        self._begin(Journal(self._apply), secrets.randbits(63) if seed is None else seed)
+        trajectories = {} if observations is None else read_trajectories(observations, problem)
+        drawn = secrets.randbits(63) if seed is None else seed
+        self._timeline = Timeline(problem, lambda: method, trajectories, drawn)
+        self._studies: dict[Loop, StudyKind] = {}
         # This refuses a bad method before anything is stored.
-        self._studies[0]._build_search()
+        self._timeline.present().search  # noqa: B018
         if is_dcbo:
             warn_of_broken_assumptions(problem)
         if storage is not None:
-            self._move_to(storage, adopts_seed=seed is None)
+            self._timeline.move_to(storage, adopts_seed=seed is None)
 
     @property
     def problem(self) -> DynamicProblem:
-        return self._problem
+        return self._timeline.problem
 
     @property
     def seed(self) -> int:
-        return self._seed
+        return self._timeline.seed
 
     @property
     def step(self) -> int:
         """The number of the step being explored; `problem.steps` once all are committed."""
-        return len(self._committed)
+        return len(self._timeline.committed)
 
     @property
     def decisions(self) -> list[dict[str, Any]]:
         """What was set at each committed step, by the actions' bare names."""
-        return [_bare(commitment.actions) for commitment in self._committed]
+        return [_bare(commitment.actions) for commitment in self._timeline.committed]
 
     @property
     def values(self) -> list[Estimate]:
         """The target's mean at each committed step, as the surrogate estimated it."""
-        return [commitment.value for commitment in self._committed]
+        return [commitment.value for commitment in self._timeline.committed]
 
     @property
-    def studies(self) -> list[Study]:
+    def studies(self) -> list[StudyKind]:
         """The ordinary study of each step so far."""
-        self._journal.catch_up()
-        return list(self._studies)
+        self._timeline.journal.catch_up()
+        return [self._study_of(loop) for loop in self._timeline.loops]
 
     @property
     def pending(self) -> list[Trial]:
@@ -124,11 +96,11 @@ class DynamicStudy:
         return self.studies[-1].pending
 
     def __repr__(self) -> str:
-        return f"DynamicStudy({self._problem}, {len(self._commitments)} committed)"
+        return f"DynamicStudy({self.problem}, {len(self._timeline.commitments)} committed)"
 
     def _repr_html_(self) -> str:
-        problem, rows = self._problem, []
-        for number, made in enumerate(self._commitments):
+        problem, rows = self.problem, []
+        for number, made in enumerate(self._timeline.commitments):
             value = "unknown" if math.isnan(made.value.mean) else in_words(made.value)
             rows.append((number, levels_words(_bare(made.actions), 4), value, made.told))
         progress = f"{len(rows)} of {problem.steps} steps committed"
@@ -137,13 +109,13 @@ class DynamicStudy:
 
     def ask(self) -> Trial:
         """Start a trial of the present step. Its variables have their full names, such as `X_2`."""
-        study = self._present()
+        loop = self._timeline.present()
 
         def decide() -> list[Record]:
-            self._require_open(study)
-            return [study._next_record()]
+            _require_open(loop)
+            return [loop.next_record()]
 
-        return study._trial(study._keep(decide, is_slow=True)[0])
+        return loop.trial(loop.keep(decide, is_slow=True)[0])
 
     def trial(self, number: int) -> Trial:
         """The pending trial of the present step with this number."""
@@ -155,7 +127,7 @@ class DynamicStudy:
         Variables of other steps are left out, unless they directly cause one of this step's.
         """
         study = self._present()
-        elsewhere = {*self._problem.graph.nodes} - {*study.problem.graph.nodes}
+        elsewhere = {*self.problem.graph.nodes} - {*study.problem.graph.nodes}
         values = {n: v for n, v in self._in_full(outcome, "outcome").items() if n not in elsewhere}
         study.tell(trial, values, samples=samples)
 
@@ -170,10 +142,10 @@ class DynamicStudy:
         self, table: TableSource, *, scope: Scope | Iterable[str] | None = None
     ) -> list[int]:
         """As `Study.add_trials`, for the present step. Rows of another `step` are left out."""
-        study = self._present()
-        number, headings = study._ledger.step, headings_of(study.problem.graph.nodes)
+        loop = self._timeline.present()
+        number, headings = loop.ledger.step, headings_of(loop.ledger.problem.graph.nodes)
         variables = {h: n for n in headings for h in (headings[n], _relative(headings[n], number))}
-        return study._add_rows(read_rows(table, scope, study._ledger, variables, has_steps=True))
+        return loop.add_rows(read_rows(table, scope, loop.ledger, variables, has_steps=True))
 
     def recommend(self) -> Recommendation:
         """The best intervention so far for the present step."""
@@ -184,19 +156,20 @@ class DynamicStudy:
         from pyro_causal.dynamic.steps import commitment_to
 
         study = self._present()
-        number = study._ledger.step
+        loop = loop_of(study)
+        number = loop.ledger.step
 
         def decide() -> list[Commitment]:
-            self._require_open(study)
+            _require_open(loop)
             if pending := [trial.number for trial in study.pending]:
                 raise Conflict(
                     f"Step {number} still has pending trials: {listing(pending)}. Tell or fail "
                     "them before you commit."
                 )
-            levels = study.recommend().act() if actions is None else self._checked(study, actions)
-            return [commitment_to(study, levels, slice_of(self._problem, number))]
+            levels = study.recommend().act() if actions is None else self._checked(loop, actions)
+            return [commitment_to(study, levels, slice_of(self.problem, number))]
 
-        (commitment,) = self._journal.change(decide, is_slow=True)
+        (commitment,) = self._timeline.journal.change(decide, is_slow=True)
         return _bare(commitment.actions)
 
     def to_dataframe(self) -> "pd.DataFrame":
@@ -211,91 +184,26 @@ class DynamicStudy:
             tables.append(table)
         return pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """As `Study.report`, with the decisions so far."""
-        from pyro_causal.report.page import write_report
+    def _present(self) -> StudyKind:
+        return self._study_of(self._timeline.present())
 
-        write_report(self, path)
-
-    @classmethod
-    def _loaded(cls, journal: "StoredJournal", get_method: Callable[[], Any]) -> "DynamicStudy":
-        study, stored = cls.__new__(cls), journal.definition
-        study._problem, study._get_method = cast(DynamicProblem, stored.problem), get_method
-        study._trajectories = stored.observations
-        study._begin(journal, stored.seed)
-        journal.follow(study._apply)
-        return study
-
-    def _move_to(self, storage: Storage, adopts_seed: bool) -> None:
-        """Store this study, which has no trial yet, or join the one that is there."""
-        from pyro_causal.storage.stored import StoredJournal
-
-        method = method_data(self._get_method())
-        ours = Definition(self._problem, method, self._seed, self._trajectories)
-        journal = StoredJournal(storage, ours)
-        journal.definition.require_same(ours, journal.address.shown, adopts_seed)
-        self._begin(journal, journal.definition.seed)
-        journal.follow(self._apply)
-
-    def _begin(self, journal: Journal, seed: int) -> None:
-        self._journal, self._seed = journal, seed
-        self._commitments: list[Commitment] = []
-        self._studies = [self._study_at(0)]
-
-    def _apply(self, entry: Entry) -> None:
-        ledger = self._studies[entry.step]._ledger
-        if not isinstance(entry, Commitment):
-            ledger.apply(entry)
-            return
-        # By position, so that an entry that is read again after an interrupt counts once.
-        ledger.is_committed, self._commitments[entry.step :] = True, [entry]
-        if (following := entry.step + 1) < self._problem.steps:
-            self._studies[following:] = [self._study_at(following)]
-
-    @property
-    def _committed(self) -> list[Commitment]:
-        self._journal.catch_up()
-        return self._commitments
-
-    def _present(self) -> Study:
-        if self.step == self._problem.steps:
-            raise Conflict(
-                f"All {self.step} steps are committed. Read study.decisions, or pose a problem "
-                "with more steps."
-            )
-        return self._studies[-1]
-
-    def _require_open(self, study: Study) -> None:
-        if study._ledger.is_committed:
-            raise Conflict(
-                f"Another worker has just committed step {study._ledger.step}. Look at "
-                "study.decisions before you go on."
-            )
-
-    def _study_at(self, number: int) -> Study:
-        decided = (name for commitment in self._commitments for name in commitment.actions)
-        ledger = Ledger(problem_at(self._problem, number, decided), {}, number)
-        seed = int(stream(self._seed, Purpose.STEP, number).integers(2**63))
-        return Study._assembled(ledger, self._journal, seed, partial(self._recipe_at, number))
-
-    def _recipe_at(self, number: int) -> tuple[AnyMethod, Background]:
-        from pyro_causal.dynamic.steps import recipe_at
-
-        method = self._get_method()
-        return recipe_at(number, method, self._trajectories, self._studies, self._commitments)
+    def _study_of(self, loop: Loop) -> StudyKind:
+        if loop not in self._studies:
+            self._studies[loop] = study_on(loop, self._step_kind)
+        return self._studies[loop]
 
     def _in_full(self, values: object, argument: str) -> dict[str, Any]:
-        nodes, found = frozenset(self._studies[-1].problem.graph.nodes), {}
-        for name, value in as_mapping(values, argument, self._problem.target).items():
-            full = timed(name, len(self._commitments))
+        nodes, found = frozenset(self._timeline.loops[-1].ledger.problem.graph.nodes), {}
+        for name, value in as_mapping(values, argument, self.problem.target).items():
+            full = timed(name, len(self._timeline.commitments))
             if (name := full if full in nodes and name not in nodes else name) in found:
                 raise CausalError(f"{name!r} is given twice in {argument}; remove one.")
             found[name] = value
         return found
 
-    def _checked(self, study: Study, actions: object) -> dict[str, Value]:
+    def _checked(self, loop: Loop, actions: object) -> dict[str, Value]:
         levels = {n: plain(n, level) for n, level in self._in_full(actions, "actions").items()}
-        domains, most = study.problem.actions, self._problem.max_actions
+        domains, most = loop.ledger.problem.actions, self.problem.max_actions
         for name, level in levels.items():
             require_known(name, domains, f"action of step {self.step}")
             if not holds(domains[name], level):
@@ -305,7 +213,41 @@ class DynamicStudy:
                 )
         if most is not None and len(levels) > most:
             raise CausalError(f"max_actions is {most}, so leave out some of {listing(levels)}.")
-        return {n: study._ledger.reader.input(n, level, levels) for n, level in levels.items()}
+        return {n: loop.ledger.reader.input(n, level, levels) for n, level in levels.items()}
+
+
+class DynamicView:
+    """What plots, reports and commands may read of a dynamic study, beside its steps' views."""
+
+    def __init__(self, study: BaseDynamicStudy[Any]) -> None:
+        self._timeline = timeline_of(study)
+
+    @property
+    def trajectories(self) -> Columns:
+        return self._timeline.trajectories
+
+    def require_open(self) -> None:
+        """Raise if every step is committed."""
+        self._timeline.present()
+
+
+def timeline_of(study: BaseDynamicStudy[Any]) -> Timeline:
+    return study._timeline  # noqa: SLF001
+
+
+def dynamic_study_on(timeline: Timeline, kind: type[_Kind]) -> _Kind:
+    """A study of a timeline that was read from storage."""
+    study = kind.__new__(kind)
+    vars(study).update(_timeline=timeline, _studies={})
+    return study
+
+
+def _require_open(loop: Loop) -> None:
+    if loop.ledger.is_committed:
+        raise Conflict(
+            f"Another worker has just committed step {loop.ledger.step}. Look at "
+            "study.decisions before you go on."
+        )
 
 
 def _bare(actions: Mapping[str, Value]) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Estimate
 from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import cell_words, level_words, shortened
 
 # Okabe and Ito's hues, which colour-blind readers can tell apart.
@@ -32,12 +33,12 @@ def axes_for(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     return ax
 
 
-def as_study(study: object) -> Study:
+def as_study(study: object) -> BaseStudy:
     """With all that other workers have told it."""
-    if not isinstance(study, Study):
+    if not isinstance(study, BaseStudy):
         hint = " Pass one of its .studies." if hasattr(study, "studies") else ""
         raise CausalError(f"This plot needs a Study, not {type(study).__name__}.{hint}")
-    study._journal.catch_up()
+    view_of(study).catch_up()
     return study
 
 

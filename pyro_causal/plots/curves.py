@@ -10,9 +10,12 @@ import pandas as pd
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.plots.canvas import as_study
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 
-Runs: TypeAlias = Study | Iterable[Study] | Mapping[str, Study | Iterable[Study]] | pd.DataFrame
+Runs: TypeAlias = (
+    BaseStudy | Iterable[BaseStudy] | Mapping[str, BaseStudy | Iterable[BaseStudy]] | pd.DataFrame
+)
 
 
 class Curve(NamedTuple):
@@ -24,7 +27,7 @@ class Curve(NamedTuple):
 
 
 def curves_of(
-    runs: Runs, column: str, against: str, trace: Callable[[Study], Curve]
+    runs: Runs, column: str, against: str, trace: Callable[[BaseStudy], Curve]
 ) -> dict[str, list[Curve]]:
     """Each label's curves. `trace` gives a study's against its number of trials."""
     require_known(against, ("trials", "cost"), "value of against")
@@ -34,7 +37,7 @@ def curves_of(
     for label, group in runs.items() if isinstance(runs, Mapping) else [("", runs)]:
         for study in map(as_study, group if isinstance(group, Iterable) else [group]):
             if len((curve := trace(study)).x):
-                spent = np.cumsum([record.cost for record in study._history.records])
+                spent = np.cumsum([record.cost for record in view_of(study).records])
                 curve = curve._replace(x=spent[curve.x - 1]) if against == "cost" else curve
                 found.setdefault(str(label), []).append(curve)
     return found

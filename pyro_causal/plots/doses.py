@@ -26,13 +26,14 @@ from pyro_causal.plots.canvas import (
 from pyro_causal.plots.levels import action_levels, trials_in, typical
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.study.recommendation import Recommendation
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 
 _FEWEST_FOR_A_CURVE, _MOST_POINTS = 4, 20
 
 
 def dose_response(
-    source: Study | Mapping[Any, Estimate],
+    source: BaseStudy | Mapping[Any, Estimate],
     action: str | None = None,
     seen: Mapping[str, Any] | None = None,
     *,
@@ -51,13 +52,13 @@ def dose_response(
         if seen is not None:
             raise CausalError("seen is only for a study; pass given= to SCM.dose_response.")
         return _draw_given(source, action or "Level", ax)
-    if not as_study(source)._history.completed:
+    if not view_of(as_study(source)).completed:
         return say(axes_for(ax), "No trial is complete yet.")
     return draw_predictions(source, source.recommend(), action, seen, ax)
 
 
 def draw_predictions(
-    study: Study, best: Recommendation, action: str | None, seen: object, ax: Axes | None
+    study: BaseStudy, best: Recommendation, action: str | None, seen: object, ax: Axes | None
 ) -> Axes:
     problem, scope = study.problem, best.scope
     action = action or next(iter(direct_actions(study, scope)), next(iter(problem.actions)))
@@ -93,13 +94,13 @@ def draw_predictions(
     return _finish(ax, with_held(action, held), problem.target)
 
 
-def direct_actions(study: Study, scope: Scope) -> list[str]:
+def direct_actions(study: BaseStudy, scope: Scope) -> list[str]:
     """The actions of `scope` that change none of its contexts."""
     causes = diagram_of(study.problem.graph).under(scope).ancestors(contexts_of(scope))
     return [name for name in scope if name not in causes]
 
 
-def _setting_only(study: Study, action: str) -> Scope:
+def _setting_only(study: BaseStudy, action: str) -> Scope:
     """A scope in which trials have set just `action`, or else the empty one."""
     alone = (scope for scope in study.scopes if scope.keys() == {action})
     return next((scope for scope in alone if trials_in(study, scope)), Scope({}))

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from pyro_causal.checks import require_known
-from pyro_causal.dynamic.study import DynamicStudy
+from pyro_causal.dynamic.study import BaseDynamicStudy
 from pyro_causal.errors import CausalError
 from pyro_causal.plots.canvas import (
     BLUE,
@@ -25,13 +25,13 @@ from pyro_causal.wording import level_words
 _LETTERS_ACROSS, _MOST_LINES = 52, 3
 
 
-def steps(study: DynamicStudy, action: str | None = None, *, ax: Axes | None = None) -> Axes:
+def steps(study: BaseDynamicStudy, action: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the target's mean at each committed step, above its decision if there is room.
 
     Args:
         action: Draw the levels of this action, by its bare name, instead.
     """
-    if not isinstance(study, DynamicStudy):
+    if not isinstance(study, BaseDynamicStudy):
         raise CausalError(f"This plot needs a DynamicStudy, not {type(study).__name__}.")
     problem, decisions = study.problem, study.decisions
     if action is not None:
@@ -49,7 +49,7 @@ def steps(study: DynamicStudy, action: str | None = None, *, ax: Axes | None = N
     return ax
 
 
-def _draw_values(ax: Axes, study: DynamicStudy) -> None:
+def _draw_values(ax: Axes, study: BaseDynamicStudy) -> None:
     values, lines = study.values, [_lines(decision) for decision in study.decisions]
     ax.plot([value.mean for value in values], color=GREY, linewidth=0.8, zorder=2.5)
     draw_estimates(ax, range(len(values)), values, joined=False)
@@ -65,7 +65,7 @@ def _lines(decision: Mapping[str, Any]) -> list[str]:
     return [literal(f"{n} = {level_words(v, 3)}") for n, v in decision.items()] or ["nothing"]
 
 
-def _draw_levels(ax: Axes, study: DynamicStudy, action: str) -> None:
+def _draw_levels(ax: Axes, study: BaseDynamicStudy, action: str) -> None:
     domain, decisions = study.problem.actions[action], list(enumerate(study.decisions))
     levels = [position_of(d[action], domain) if action in d else float("nan") for _, d in decisions]
     ax.plot(levels, "o-", color=BLUE, linewidth=0.8, label="set")

@@ -7,18 +7,19 @@ from matplotlib.axes import Axes
 
 from pyro_causal.graph.scope import Scope, briefly
 from pyro_causal.plots.canvas import BLUE, PALE, add_legend, as_study, axes_for, literal, say
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 
 _MOST_BARS, _FEWEST_SLOTS, _LONGEST_NAME = 8, 3, 50
 
 
-def scope_frequencies(study: Study, *, ax: Axes | None = None) -> Axes:
+def scope_frequencies(study: BaseStudy, *, ax: Axes | None = None) -> Axes:
     """Draw each scope's share of the trials, split into the study's first and second half.
 
     The most tried scopes come first. Beyond eight, the rest share a bar.
     """
-    history = as_study(study)._history
-    ax, total, scopes = axes_for(ax), len(history.records), list(history.tallies())
+    view = view_of(as_study(study))
+    ax, total, scopes = axes_for(ax), len(view.records), list(view.tallies())
     if not total:
         return say(ax, "No trial yet.")
     shown = scopes if len(scopes) <= _MOST_BARS else scopes[: _MOST_BARS - 1]
@@ -26,7 +27,7 @@ def scope_frequencies(study: Study, *, ax: Axes | None = None) -> Axes:
     if len(shown) < len(scopes):
         names.append(f"{len(scopes) - len(shown):,} other scopes")
     half = (total + 1) // 2
-    counts = Counter((r.number >= half, rows.get(r.scope, len(shown))) for r in history.records)
+    counts = Counter((r.number >= half, rows.get(r.scope, len(shown))) for r in view.records)
     places = range(len(names))
     early, late = np.array([[counts[is_late, row] for row in places] for is_late in (False, True)])
     ax.barh(places, early / total, 0.3, color=PALE, label="first half of the trials")

@@ -10,16 +10,17 @@ from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.graph.scope import Scope, in_order
 from pyro_causal.problem.domains import Categorical, Domain
 from pyro_causal.problem.values import Value
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 
 _MOST_CATEGORIES, _CONTEXT_LEVELS, _ACTION_LEVELS, _MOST_TRIALS = 12, 31, 61, 1000
 
 Row = dict[str, Any]
 
 
-def trials_in(study: Study, scope: Scope) -> list[Row]:
+def trials_in(study: BaseStudy, scope: Scope) -> list[Row]:
     """The values of the scope's complete trials; a sample of them, if they are many."""
-    records = [record for record in study._history.completed if record.scope == scope]
+    records = [record for record in view_of(study).completed if record.scope == scope]
     kept = np.random.default_rng(0).permutation(len(records))[:_MOST_TRIALS]
     return [dict(records[index].values) for index in sorted(kept)]
 

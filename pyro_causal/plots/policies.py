@@ -1,7 +1,7 @@
 """The recommended policy: an action against a context, or constants within their domains."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -26,12 +26,10 @@ from pyro_causal.plots.canvas import (
 )
 from pyro_causal.plots.levels import Row, action_levels, context_levels, trials_in, typical
 from pyro_causal.problem.domains import Categorical, Domain, Real
-from pyro_causal.study.recommendation import Recommendation
-from pyro_causal.study.study import Study
+from pyro_causal.study.recommendation import PolicyView, Recommendation
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import level_words
-
-if TYPE_CHECKING:
-    from pyro_causal.search.policy import Policy
 
 _MOST_CONSTANTS, _MOST_CELLS = 8, 20
 # For levels whose mean is within this many standard errors of the recommended level's.
@@ -39,7 +37,11 @@ _SHADES = {1: "#b3d5ec", 2: "#e1eef8"}
 
 
 def policy(
-    study: Study, action: str | None = None, context: str | None = None, *, ax: Axes | None = None
+    study: BaseStudy,
+    action: str | None = None,
+    context: str | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the recommended level of an action against one of its contexts.
 
@@ -50,13 +52,13 @@ def policy(
         action: By default the first that has a context.
         context: By default the one that moves the action most.
     """
-    if not as_study(study)._history.completed:
+    if not view_of(as_study(study)).completed:
         return say(axes_for(ax), "No trial is complete yet.")
     return draw_policy(study, study.recommend(), action, context, ax)
 
 
 def draw_policy(
-    study: Study, best: Recommendation, action: str | None, context: str | None, ax: Axes | None
+    study: BaseStudy, best: Recommendation, action: str | None, context: str | None, ax: Axes | None
 ) -> Axes:
     scope = best.scope
     if action is not None:
@@ -82,11 +84,11 @@ def draw_policy(
 class _View:
     """One action of a recommendation, as a function of one context at a time."""
 
-    def __init__(self, study: Study, best: Recommendation, action: str) -> None:
-        self._best, self._action, self._domains = best, action, study.problem.actions
+    def __init__(self, study: BaseStudy, best: Recommendation, action: str) -> None:
+        self._policy, self._action, self._domains = PolicyView(best), action, study.problem.actions
         self._domain, self._trials = self._domains[action], trials_in(study, best.scope)
         self._usual = typical(self._trials, contexts_of(best.scope))
-        stages = list(best._policy.stages)
+        stages = list(self._policy.stages)
         self._stage = next(stage for stage in stages if action in stage.actions)
         self._earlier = [s for s in stages if not {*s.actions}.isdisjoint(self._stage.earlier)]
 
@@ -129,7 +131,7 @@ class _View:
     def _decisions(self, context: str, levels: Sequence[Any]) -> list[Row]:
         rows = [self._usual | {context: level} for level in levels]
         for stage in [*self._earlier, self._stage]:
-            chosen = self._best._choose(stage, rows)
+            chosen = self._policy.choose(stage, rows)
             for row, actions in zip(rows, chosen, strict=True):
                 row |= {n: v for n, v in actions.items() if n not in self._stage.contexts}
         return rows
@@ -140,9 +142,9 @@ class _View:
         return float(ActionSpace({self._action: self._domain}).points(rows).std())
 
     def _draw_ties(self, ax: Axes, x: np.ndarray, rows: list[Row], is_curve: bool) -> None:
-        fitted, options = cast("Policy", self._best._policy), action_levels(self._domain)
+        options = action_levels(self._domain)
         rivals = ([row, *(row | {self._action: option} for option in options)] for row in rows)
-        scores = np.array([fitted.contrasts(self._stage, group)[1:] for group in rivals])
+        scores = np.array([self._policy.contrasts(self._stage, group)[1:] for group in rivals])
         y = np.array([position_of(option, self._domain) for option in options])
         is_dense = not isinstance(self._domain, Categorical) and len(y) > _MOST_CELLS
         widths = np.gradient(x) if is_curve else np.full(len(x), 0.16)
@@ -168,7 +170,7 @@ class _View:
         ax.scatter(x, y, size, GREY, alpha=0.6, linewidths=0, zorder=2, label="trials")
 
 
-def _draw_constants(ax: Axes, study: Study, best: Recommendation, names: list[str]) -> Axes:
+def _draw_constants(ax: Axes, study: BaseStudy, best: Recommendation, names: list[str]) -> Axes:
     """A row for each action, from the low end of its domain to the high end."""
     levels, domains, trials = best.act(), study.problem.actions, trials_in(study, best.scope)
     shown = in_order(names)[:_MOST_CONSTANTS]

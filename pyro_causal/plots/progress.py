@@ -1,5 +1,6 @@
 """How runs improve with trials or cost."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import cycle
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pyro_causal.errors import CausalError
+from pyro_causal.errors import CausalError, CausalWarning
+from pyro_causal.estimate import Estimate
 from pyro_causal.plots.canvas import (
     COLOURS,
     add_legend,
@@ -20,9 +22,9 @@ from pyro_causal.plots.canvas import (
     say,
 )
 from pyro_causal.plots.curves import Curve, Runs, average, curves_of
-from pyro_causal.plots.replay import replay
 from pyro_causal.problem.domains import Integer
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 
 OfTrials: TypeAlias = Callable[[pd.DataFrame], Any]
 
@@ -64,9 +66,9 @@ def best_value(runs: Runs, *, against: str = "trials", ax: Axes | None = None) -
     """
     targets = set()
 
-    def trace(study: Study) -> Curve:
+    def trace(study: BaseStudy) -> Curve:
         targets.add(study.problem.target)
-        values = replay(study)
+        values = _replay(study)
         table = intervals(list(values.values()))
         return Curve(np.array(list(values), dtype=int), table[0], table[1:])
 
@@ -75,7 +77,7 @@ def best_value(runs: Runs, *, against: str = "trials", ax: Axes | None = None) -
     return _draw(axes_for(ax), groups, against, f"{label}\nunder the recommendation")
 
 
-def _regrets(means: OfTrials | None, optimum: float | OfTrials | None, study: Study) -> Curve:
+def _regrets(means: OfTrials | None, optimum: float | OfTrials | None, study: BaseStudy) -> Curve:
     if not callable(means) or optimum is None:
         raise CausalError(
             "A study does not know its regret. Pass means, a function from its table of trials "
@@ -119,3 +121,25 @@ def _draw(ax: Axes, groups: dict[str, list[Curve]], against: str, label: str) ->
     if any(groups) or ax.collections:
         add_legend(ax)
     return ax
+
+
+_CHECKPOINTS, _FEWEST_TRIALS = 8, 5
+
+
+def _replay(study: BaseStudy) -> dict[int, Estimate]:
+    """The recommendation's value after some numbers of trials; NaN where there was none."""
+    total = len(view_of(study).records)
+    if not view_of(study).completed:
+        return {}
+    # They lie closer at the start, where values change fast and fits are cheap.
+    counts = np.linspace(min(total, _FEWEST_TRIALS) ** 0.5, total**0.5, _CHECKPOINTS) ** 2
+    return {count: _value_after(study, count) for count in sorted({round(c) for c in counts})}
+
+
+def _value_after(study: BaseStudy, count: int) -> Estimate:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CausalWarning)
+        try:
+            return view_of(study).value_after(count)
+        except CausalError:
+            return Estimate(np.nan, np.nan)

@@ -15,7 +15,8 @@ from pyro_causal.problem.domains import Categorical, Integer
 from pyro_causal.report.findings import Findings
 from pyro_causal.search.base import Miss
 from pyro_causal.study.recommendation import Recommendation
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import and_list, counted
 
 _FEWEST_TRIALS, _CONTEXTS_CHECKED = 10, 100
@@ -27,25 +28,26 @@ _NEAR_A_BOUND, _SHARE_ON_A_BOUND, _SHARE_FAILED = 0.005, 0.25, 0.2
 
 
 def doubts_about(found: Findings) -> list[str]:
-    study, best, records = found.study, found.best, found.study._history.records
+    study, best, view = found.study, found.best, view_of(found.study)
+    records = view.records
     doubts = list(found.cautions)
     if found.is_infeasible:
         doubts.append("The constraints are not met. The evidence shows how near each scope comes.")
     if best is not None:
         doubts += [*_poor_fit(study, best), *_on_bounds(study, best)]
     failed = sum(record.state == "failed" for record in records)
-    if study._history.completed and failed > _SHARE_FAILED * len(records):
+    if view.completed and failed > _SHARE_FAILED * len(records):
         doubts.append(
             f"{failed:,} of {counted(len(records), 'trial')} failed. All values describe only "
             "those that gave an outcome."
         )
-    if study._ledger.doubts and study._search.is_pruned:
-        doubts += (doubt for own in study._ledger.doubts.values() for doubt in own)
+    if view.domain_warnings and view.is_pruned:
+        doubts += view.domain_warnings
     return doubts
 
 
-def _poor_fit(study: Study, best: Recommendation) -> Iterator[str]:
-    misses, target = study._search.misses(best.scope), study.problem.target
+def _poor_fit(study: BaseStudy, best: Recommendation) -> Iterator[str]:
+    misses, target = view_of(study).misses(best.scope), study.problem.target
     count = len(misses) or len(trials_in(study, best.scope))
     if count < _FEWEST_TRIALS:
         yield (
@@ -83,7 +85,7 @@ def _poor_predictions(misses: list[Miss], spread: float, target: str) -> Iterato
         )
 
 
-def _on_bounds(study: Study, best: Recommendation) -> Iterator[str]:
+def _on_bounds(study: BaseStudy, best: Recommendation) -> Iterator[str]:
     if not best.scope:
         return
     if contexts_of(best.scope):

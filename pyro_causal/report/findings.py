@@ -9,7 +9,8 @@ import numpy as np
 from pyro_causal.errors import CausalError, CausalWarning, Infeasible
 from pyro_causal.estimate import Estimate
 from pyro_causal.study.recommendation import Recommendation
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Baseline:
 class Findings:
     """Without a `best`, `obstacle` says why. `cautions` are the warnings that came with it."""
 
-    study: Study
+    study: BaseStudy
     baseline: Baseline | None
     best: Recommendation | None = None
     obstacle: CausalError | None = None
@@ -36,12 +37,12 @@ class Findings:
         return isinstance(self.obstacle, Infeasible)
 
 
-def findings_of(study: Study) -> Findings:
+def findings_of(study: BaseStudy) -> Findings:
     baseline = _baseline(study)
-    if not study._history.completed:
+    if not view_of(study).completed:
         return Findings(study, baseline)
     # A method that cannot be built is an error, and not a finding.
-    study._search  # noqa: B018
+    view_of(study).require_method()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CausalWarning)
         try:
@@ -59,13 +60,13 @@ def gain_of(value: Estimate, baseline: Baseline, direction: str) -> Estimate:
     return Estimate(difference if direction == "maximize" else -difference, stderr)
 
 
-def _baseline(study: Study) -> Baseline | None:
+def _baseline(study: BaseStudy) -> Baseline | None:
     from scipy.stats import t
 
     target = study.problem.target
     # A dynamic step's ledger has none: its observations never met the earlier decisions.
-    observed = study._ledger.observations.get(target, ())
-    idle = [record for record in study._history.completed if not record.scope]
+    observed = view_of(study).observations.get(target, ())
+    idle = [record for record in view_of(study).completed if not record.scope]
     values = np.array([*observed, *(record.values[target] for record in idle)], dtype=float)
     if not len(values):
         return None

@@ -19,7 +19,8 @@ from pyro_causal.graph.diagram import Diagram, Names, closure, step
 from pyro_causal.graph.scope import Scope, in_order
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.report.dependence import has_few_labels, p_values
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import and_list
 
 # The chance that a report on a true graph has any such warning.
@@ -53,11 +54,11 @@ def observed(graph: CausalGraph, columns: Mapping[str, Sequence[Value]]) -> Samp
     return Sample("observations", graph, rows, [Scope()] * len(rows))
 
 
-def tried(study: Study, source: str) -> Sample:
-    tallies = study._history.tallies()
+def tried(study: BaseStudy, source: str) -> Sample:
+    tallies = view_of(study).tallies()
     sound = {scope for scope, n in tallies.items() if n["failed"] <= _MOST_FAILED * n.total()}
     # Means of several units do not keep the independences of single ones.
-    records = [r for r in study._history.completed if r.samples == 1 and r.scope in sound]
+    records = [r for r in view_of(study).completed if r.samples == 1 and r.scope in sound]
     return Sample(
         source, study.problem.graph, [r.values for r in records], [r.scope for r in records]
     )

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from pyro_causal import __version__
-from pyro_causal.dynamic.study import DynamicStudy
+from pyro_causal.dynamic.study import BaseDynamicStudy, DynamicView
 from pyro_causal.errors import Conflict
 from pyro_causal.report import pictures, tables
 from pyro_causal.report.doubts import doubts_about
 from pyro_causal.report.findings import Findings, findings_of
 from pyro_causal.report.independences import FALSE_ALARMS, contradictions, observed, tried
 from pyro_causal.report.summary import dynamic_summary, progress_words, summary_of
-from pyro_causal.study.study import Study
+from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.view import view_of
 from pyro_causal.tables.disk import as_path, replace_file
+from pyro_causal.version import __version__
 
 _SIGNATURE, _DATABASE = b'<meta name="generator" content="pyro-causal', b"SQLite format 3\0"
 
@@ -25,14 +26,13 @@ class Gist(NamedTuple):
     warnings: list[str]
 
 
-def write_report(study: Study | DynamicStudy, path: object) -> Gist:
+def write_report(study: BaseStudy | BaseDynamicStudy, path: object) -> Gist:
     target = as_path(path, "path")
     if _head(target).startswith(_DATABASE):
         raise Conflict(
             f"{target} is a database, perhaps a study. Name the report like report.html."
         )
-    study._journal.catch_up()
-    content = _dynamic(study) if isinstance(study, DynamicStudy) else _static(study)
+    content = _dynamic(study) if isinstance(study, BaseDynamicStudy) else _static(study)
     templates = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -67,10 +67,11 @@ def _head(path: Path) -> bytes:
         return b""
 
 
-def _static(study: Study) -> dict[str, Any]:
+def _static(study: BaseStudy) -> dict[str, Any]:
+    view_of(study).catch_up()
     found, graph = findings_of(study), study.problem.graph
     scope = None if found.best is None else found.best.scope
-    samples = [observed(graph, study._ledger.observations), tried(study, "trials")]
+    samples = [observed(graph, view_of(study).observations), tried(study, "trials")]
     conflicts, tests = contradictions(samples)
     return {
         "summary": summary_of(found),
@@ -85,11 +86,11 @@ def _static(study: Study) -> dict[str, Any]:
     }
 
 
-def _dynamic(study: DynamicStudy) -> dict[str, Any]:
+def _dynamic(study: BaseDynamicStudy) -> dict[str, Any]:
     steps: list[Findings] = [findings_of(step) for step in study.studies]
     samples = [tried(found.study, f"trials of step {n}") for n, found in enumerate(steps)]
     conflicts, tests = contradictions(
-        [observed(study.problem.graph, study._trajectories), *samples]
+        [observed(study.problem.graph, DynamicView(study).trajectories), *samples]
     )
     doubts = [
         f"Step {n}: {doubt}" for n, found in enumerate(steps) for doubt in doubts_about(found)

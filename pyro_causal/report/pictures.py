@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyro_causal import plots
-from pyro_causal.dynamic.study import DynamicStudy
+from pyro_causal.dynamic.study import BaseDynamicStudy
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope
 from pyro_causal.plots.canvas import SIZE
@@ -23,6 +23,8 @@ from pyro_causal.plots.policies import draw_policy
 from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.problem.problem import Problem
 from pyro_causal.report.findings import Findings
+from pyro_causal.study.recommendation import PolicyView
+from pyro_causal.study.view import view_of
 
 _MOST_ACTIONS, _MOST_EDGES, _MOST_SHAPES, _WIDEST_IN_A_COLUMN = 4, 3000, 800, 5.6
 # Text stays text, so the browser finds fonts for any script. The salt makes files reproducible.
@@ -45,7 +47,7 @@ class Picture:
 def result_pictures(found: Findings) -> Iterator[Picture]:
     study, best = found.study, found.best
     if best is not None and best.scope:
-        adaptive = [n for stage in best._policy.stages if stage.contexts for n in stage.actions]
+        adaptive = [n for stage in PolicyView(best).stages if stage.contexts for n in stage.actions]
         for name in adaptive[:_MOST_ACTIONS]:
             # A policy that reads only vectors has no picture.
             with suppress(CausalError):
@@ -59,16 +61,16 @@ def result_pictures(found: Findings) -> Iterator[Picture]:
                 f"What the surrogate expects of {study.problem.target} at each level of {name}."
             )
             yield _picture(caption, partial(draw_predictions, study, best, name, None))
-    if best is not None and len(study._history.completed) > 1:
+    if best is not None and len(view_of(study).completed) > 1:
         caption = "The estimated value of what would have been recommended, as trials came in."
         yield _picture(caption, partial(plots.best_value, study))
-    if len(study._history.tallies()) > 1:
+    if len(view_of(study).tallies()) > 1:
         yield _picture(
             "The scopes that the trials went to.", partial(plots.scope_frequencies, study)
         )
 
 
-def step_pictures(study: DynamicStudy) -> Iterator[Picture]:
+def step_pictures(study: BaseDynamicStudy) -> Iterator[Picture]:
     if decisions := study.decisions:
         yield _picture(
             f"The mean {study.problem.target} at each step.", partial(plots.steps, study)

@@ -4,11 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from pyro_causal.dynamic.study import DynamicStudy
+from pyro_causal.dynamic.study import BaseDynamicStudy
 from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.problem.history import STATES
 from pyro_causal.report.findings import Baseline, Findings, gain_of
-from pyro_causal.study.recommendation import Recommendation
+from pyro_causal.study.recommendation import PolicyView, Recommendation
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import and_list, counted, level_words
 
 _MOST_NAMES = 8
@@ -28,7 +29,7 @@ def summary_of(found: Findings) -> list[str]:
     return sentences
 
 
-def dynamic_summary(study: DynamicStudy, steps: Sequence[Findings]) -> list[str]:
+def dynamic_summary(study: BaseDynamicStudy, steps: Sequence[Findings]) -> list[str]:
     problem, done = study.problem, study.step
     if done < problem.steps:
         headline, *rest = summary_of(steps[-1])
@@ -52,7 +53,7 @@ def setting_words(levels: Mapping[str, object]) -> str:
 
 
 def progress_words(steps: Sequence[Findings]) -> str:
-    records = [record for found in steps for record in found.study._history.records]
+    records = [record for found in steps for record in view_of(found.study).records]
     states = Counter(record.state for record in records)
     if not records:
         return "No trials"
@@ -66,9 +67,10 @@ def _instruction(best: Recommendation) -> str:
     if not best.scope:
         return "Leave the system alone."
     orders, known = [], set(best.scope)
-    for stage in best._policy.stages:
+    policy = PolicyView(best)
+    for stage in policy.stages:
         if not stage.contexts:
-            orders.append(f"set {setting_words(best._choose(stage, [{}])[0])}")
+            orders.append(f"set {setting_words(policy.choose(stage, [{}])[0])}")
             continue
         news = [name for name in stage.contexts if name not in known]
         basis = and_list(stage.contexts, _MOST_NAMES)
@@ -104,7 +106,7 @@ def _sources(baseline: Baseline) -> str:
 
 
 def _without_recommendation(found: Findings) -> list[str]:
-    states = {record.state for record in found.study._history.records}
+    states = {record.state for record in view_of(found.study).records}
     if found.is_infeasible:
         sentences = ["Nothing found so far meets the constraints.", str(found.obstacle)]
     elif found.obstacle:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyro_causal.checks import listing
-from pyro_causal.dynamic.study import DynamicStudy
+from pyro_causal.dynamic.study import BaseDynamicStudy
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, briefly, contexts_of
 from pyro_causal.problem.domains import Categorical, Domain, Integer
 from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.problem.problem import Problem
 from pyro_causal.report.findings import Findings, gain_of
-from pyro_causal.study.examples import examples_of
+from pyro_causal.study.view import view_of
 from pyro_causal.wording import cell_words, counted, levels_words, shortened, to_precision
 
 _MOST_ROWS, _MOST_COLUMNS, _UNKNOWN = 500, 6, "\N{EN DASH}"
@@ -34,7 +34,7 @@ class Table:
 def policy_table(found: Findings) -> Table | None:
     if found.best is None or not contexts_of(found.best.scope):
         return None
-    examples = examples_of(found.study, found.best)
+    examples = view_of(found.study).examples(found.best)
     columns = [
         [f"{verb} {name}", *(shortened(cell_words(e[part][name]), 40) for e in examples)]
         for part, verb in (("seen", "If"), ("set", "Set"))
@@ -47,7 +47,7 @@ def policy_table(found: Findings) -> Table | None:
     return Table(headings, rows, note)
 
 
-def decisions_table(study: DynamicStudy, steps: Sequence[Findings]) -> Table | None:
+def decisions_table(study: BaseDynamicStudy, steps: Sequence[Findings]) -> Table | None:
     rows = []
     for number, (levels, value) in enumerate(zip(study.decisions, study.values, strict=False)):
         baseline, direction = steps[number].baseline, study.problem.direction
@@ -60,12 +60,12 @@ def decisions_table(study: DynamicStudy, steps: Sequence[Findings]) -> Table | N
 
 def evidence_table(found: Findings, title: str = "") -> Table:
     study, problem = found.study, found.study.problem
-    tallies, outcomes = study._history.tallies(), defaultdict[Scope, list[Any]](list)
-    for record in study._history.completed:
+    tallies, outcomes = view_of(study).tallies(), defaultdict[Scope, list[Any]](list)
+    for record in view_of(study).completed:
         outcomes[record.scope].append(record.values[problem.target])
     means: dict[Scope, dict[str, Estimate]] = {}
     if found.best or found.is_infeasible:
-        for best in study._search.appraisals():
+        for best in view_of(study).appraisals():
             means[best.policy.scope] = {problem.target: best.value, **best.means}
     if found.best:
         means[found.best.scope] = {problem.target: found.best.value, **found.best.constraints}

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 
-from pyro_causal import __version__
 from pyro_causal.checks import listing
 from pyro_causal.errors import Conflict
 from pyro_causal.problem.dynamic import DynamicProblem
@@ -15,6 +14,7 @@ from pyro_causal.problem.values import Value
 from pyro_causal.storage.methods import describe_method, is_same_method
 from pyro_causal.storage.problems import differences, problem_data, problem_from
 from pyro_causal.storage.versions import upgraded_data, versioned_text
+from pyro_causal.version import __version__
 
 
 @dataclass(frozen=True)

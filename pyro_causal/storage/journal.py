@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from pyro_causal.storage.definition import Definition
 from pyro_causal.storage.entries import Entry
 
 Kept = TypeVar("Kept", bound=Entry)
@@ -13,7 +14,10 @@ class Journal:
 
     Attributes:
         identity: Equal for all journals of one study.
+        definition: What a stored study is of.
     """
+
+    definition: Definition | None = None
 
     def __init__(self, apply: Callable[[Entry], None]) -> None:
         self._apply = apply

@@ -29,6 +29,8 @@ class StoredJournal(Journal):
     Nothing is applied until `follow` is called.
     """
 
+    definition: Definition
+
     def __init__(
         self, storage: object, new: Definition | None = None, first: Sequence[Entry] = ()
     ) -> None:

@@ -16,8 +16,7 @@ from pyro_causal.study.frames import OWN_COLUMNS
 from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.reading import Reader
 from pyro_causal.study.repeats import check_for_repeats
-from pyro_causal.study.scope_text import read_scope
-from pyro_causal.study.spellings import choice_spelt, vector_spelt
+from pyro_causal.study.spellings import choice_spelt, read_scope, vector_spelt
 from pyro_causal.tables import TableSource, read_table
 
 MOST_ROWS = 100_000

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, cast, overload
 
 from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Estimate, in_words
@@ -19,9 +19,11 @@ from pyro_causal.study.acting import act, act_on_frame
 from pyro_causal.wording import level_words
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
     from pyro_causal.search.base import FixedPolicy
+    from pyro_causal.search.policy import Policy
 
 
 @dataclass(frozen=True)
@@ -96,3 +98,18 @@ class Recommendation:
         from pyro_causal.search.export import freeze
 
         return freeze(self._policy)
+
+
+class PolicyView:
+    """A recommendation stage by stage, for plots and reports."""
+
+    def __init__(self, best: Recommendation) -> None:
+        self._best, self.stages = best, best._policy.stages
+
+    def choose(self, stage: Stage, rows: Rows) -> list[dict[str, Value]]:
+        """The stage's actions for each row of its inputs."""
+        return self._best._choose(stage, rows)
+
+    def contrasts(self, stage: Stage, rows: Rows) -> "np.ndarray":
+        """By how many standard errors each row's mean differs from the first row's."""
+        return cast("Policy", self._best._policy).contrasts(stage, rows)

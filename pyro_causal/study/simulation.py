@@ -1,83 +1,33 @@
 """Running a study's trials against the problem's own model."""
 
-import inspect
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import torch
-from tqdm import tqdm
 
-from pyro_causal.checks import as_count, require_known
 from pyro_causal.errors import BudgetExhausted, CausalError, StorageError, warn
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.problem.domains import Categorical
-from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, is_usable, plain
 from pyro_causal.scm.compiler import scope_rules
 from pyro_causal.scm.model import SCM, draw
-from pyro_causal.study.study import Study
+from pyro_causal.study.loop import Trial
+from pyro_causal.study.study import BaseStudy, loop_of
 from pyro_causal.study.translation import for_model, for_study, labels_of
-from pyro_causal.study.trial import Trial
 
 
-def optimize(
-    problem: Problem, trials: int, samples: int = 1, progress: bool = True, **study_options: Any
-) -> Study:
-    """Run ask, act and tell against the problem's SCM, and return the study.
-
-    Args:
-        problem: A problem whose system is an `SCM`.
-        trials: The number of trials, with any that `storage` already holds. There are fewer if a
-            `budget` runs out first.
-        samples: Each trial reports the mean of this many draws. Above 1, the problem must have
-            only constant interventions.
-        progress: Show a progress bar on standard error.
-        **study_options: Passed to `Study`, such as `method`, `seed`, `storage` and `budget`.
-
-    Raises:
-        CausalError: If the model raises. The error's `study` holds the trials so far.
-
-    Example:
-        >>> from pyro_causal.models import cosine
-        >>> optimize(cosine.problem, trials=60, progress=False, seed=0).recommend().scope
-        <X2 | C>
-    """
-    trials, samples = as_count(trials, "trials", least=0), as_count(samples, "samples")
-    for option in study_options:
-        require_known(option, list(inspect.signature(Study).parameters)[1:], "study option")
-    storage = study_options.pop("storage", None)
-    study = Study(problem, **study_options)
-    simulator = Simulator(study, require_scm(problem.system, "Study.ask and Study.tell"), samples)
-    # Only now, so that a call that is refused stores nothing.
-    if storage is not None:
-        study._move_to(storage, adopts_seed=study_options.get("seed") is None)
-    done = min(trials, len(study._history.records) - len(study.pending))
-    remaining = trials_to_run(study, trials)
-    for trial in tqdm(
-        remaining, "Trials", trials, initial=done, unit="trial", disable=not progress
-    ):
-        try:
-            simulator.run_or_fail(trial)
-        except StorageError:
-            raise
-        except CausalError as error:
-            raise Stopped(str(error), study) from error.__cause__
-    return study
-
-
-def trials_to_run(study: Study, trials: int) -> Iterator[Trial]:
+def trials_to_run(study: BaseStudy, trials: int) -> Iterator[Trial]:
     """Those that were interrupted, then new ones until there are `trials` or the budget is spent.
 
     A trial's noise depends only on the seed and its number, so a rerun gives the same outcome.
     """
     yield from (trial for trial in study.pending if trial.number < trials)
     try:
-        while trial := study._ask_within(trials):
+        while trial := loop_of(study).ask_within(trials):
             yield trial
     except BudgetExhausted:
-        if not study._history.records:
+        if not loop_of(study).ledger.history.records:
             raise
 
 
@@ -89,14 +39,6 @@ def require_scm(system: object, instead: str) -> SCM:
     return system
 
 
-class Stopped(CausalError):
-    """The model raised. `study` holds the trials so far."""
-
-    def __init__(self, message: str, study: Any = None) -> None:
-        super().__init__(message)
-        self.study = study
-
-
 class _UnusableContext(CausalError):
     """The model gave a context that is NaN or infinite."""
 
@@ -104,7 +46,7 @@ class _UnusableContext(CausalError):
 class Simulator:
     """The only part of the optimiser that runs the model."""
 
-    def __init__(self, study: Study, scm: SCM, samples: int) -> None:
+    def __init__(self, study: BaseStudy, scm: SCM, samples: int) -> None:
         contextual = next(filter(contexts_of, study.scopes), None)
         if samples > 1 and contextual is not None:
             raise CausalError(
@@ -121,7 +63,7 @@ class Simulator:
             # That is no fault of the trial, which stays pending and is run again on resuming.
             raise
         except CausalError as error:
-            record = self.study._latest.record(trial.number)
+            record = loop_of(self.study).latest.record(trial.number)
             if record.state != "pending":
                 # Another worker took it for an interrupted trial, and has run it.
                 return
@@ -144,7 +86,7 @@ class Simulator:
 
     def _run(self, trial: Trial) -> None:
         # A method that asks for an observation wants one unit, not a mean.
-        samples = 1 if self.study._search.observes and not trial.scope else self.samples
+        samples = 1 if loop_of(self.study).search.observes and not trial.scope else self.samples
         if not contexts_of(trial.scope):
             policy: dict[str, object] = {
                 name: for_model(self.labels, name, value) for name, value in trial.act().items()

@@ -12,6 +12,7 @@ import pytest
 
 import pyro_causal as pc
 from pyro_causal.cli import main
+from pyro_causal.study.view import view_of
 
 ROOT = Path(__file__).parents[2]
 STAGED = """
@@ -86,7 +87,7 @@ def test_a_trial_in_stages_says_what_comes_next(run, result):
     run("export s.db trials.xlsx")
     run("new copy.db staged.toml")
     assert result("import copy.db trials.xlsx") == {"trials": 1, "numbers": [0]}
-    assert pc.Study.load("copy.db")._history.completed[0].samples == 3
+    assert view_of(pc.Study.load("copy.db")).completed[0].samples == 3
 
 
 def test_a_study_with_steps(run, result):

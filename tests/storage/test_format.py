@@ -15,6 +15,7 @@ from pyro_causal.methods import CBO, DCBO, CoCa
 from pyro_causal.problem import costs
 from pyro_causal.storage import schema, versions
 from pyro_causal.storage.methods import method_from
+from pyro_causal.study.view import view_of
 from tests.storage.systems import SIMPLE, assert_same_trials, contents, sql
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -64,13 +65,13 @@ def test_a_static_study_of_version_1(storage):
     assert problem.constraints == {"Z": (None, 5.0)}
     assert problem.cost({"X": 2.0, "Cuts": 2, "Seed": "früh"}) == 1 + 4 + 0.5
     assert (study.seed, study.budget) == (2**70, 80)
-    assert study._journal.definition.observations["Y"][:3] == [1.5, 4.0, 6.5]
+    assert view_of(study).observations["Y"][:3] == [1.5, 4.0, 6.5]
     table = study.to_dataframe()
     assert table["state"].tolist() == ["complete", "complete", "complete", "failed", "pending"]
     assert table["Y"][:3].tolist() == [3.0, 2.5, 0.1 + 0.2]
     assert math.isnan(table["Y"][3])
     assert table.loc[1, ["X", "Cuts", "Seed", "Notes"]].tolist() == [1.0, 2, "früh", (1.0, 2.0)]
-    assert [(r.number, r.samples) for r in study._history.completed] == [(0, 1), (2, 4), (1, 1)]
+    assert [(r.number, r.samples) for r in view_of(study).completed] == [(0, 1), (2, 4), (1, 1)]
     assert study.corrections().iloc[0, :4].tolist() == [1, "Y", 25.0, 2.5]
     (pending,) = study.pending
     assert pending.asked_at < datetime(2027, 1, 1, tzinfo=UTC)
@@ -154,7 +155,7 @@ def test_later_releases_upgrade_entries_as_they_read_them(storage, monkeypatch):
     later = pc.Study.load(storage)
     assert contents(storage) == before
     later.tell(4, {"Y": 1.0, "Z": 1.0}, samples=5)
-    assert [r.samples for r in pc.Study.load(storage)._history.completed] == [2, 8, 2, 5]
+    assert [r.samples for r in view_of(pc.Study.load(storage)).completed] == [2, 8, 2, 5]
 
     monkeypatch.undo()
     with pytest.raises(pc.StorageError, match="newer than this release"):

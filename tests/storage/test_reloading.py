@@ -11,6 +11,7 @@ import pyro_causal as pc
 from pyro_causal.methods import CBO, GCCBO, CoCa, Ensemble, MovingAverage, Surrogate
 from pyro_causal.models import cosine
 from pyro_causal.models.dynamic import stationary
+from pyro_causal.study.view import view_of
 from tests.storage.systems import (
     CONSTANT,
     OVER_TIME,
@@ -116,7 +117,7 @@ def test_awkward_values_come_back_exactly(storage):
     study.tell(study.ask(), values | {"X": False, "Y": 0.1 + 0.2})
     loaded = pc.Study.load(storage)
     assert (loaded.seed, repr(loaded.problem.actions)) == (2**200, repr(actions))
-    kept = loaded._history.records[0].values
+    kept = view_of(loaded).records[0].values
     assert repr(kept) == repr(values | {"X": False, "Y": 0.1 + 0.2})
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import pyro_causal as pc
+from pyro_causal.study.view import view_of
 from pyro_causal.tables import write_table
 from tests.study.systems import cosine, direct, drive, two_scopes, uniform_context
 
@@ -131,7 +132,7 @@ def test_choices_may_be_written_in_another_letter_case():
     table = {"Seed": ["Late", "EARLY", "late", "early"], "Y": [1.0, 2.0, 1.5, 2.5]}
     study = direct({"Seed": pc.Categorical(["early", "late"])}, observations=table)
     study.add_trials(table, scope="seed")
-    observed = study._recipe()[1].observations["Seed"]
+    observed = view_of(study).observations["Seed"]
     assert study.to_dataframe()["Seed"].tolist() == observed == ["late", "early"] * 2
 
 

@@ -1,0 +1,1 @@
+"""The public studies, and the functions that run them against a model."""

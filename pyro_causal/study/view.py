@@ -1,0 +1,133 @@
+"""What plots, reports and commands may read of a study."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+from pyro_causal.estimate import Estimate
+from pyro_causal.graph.scope import Scope, Stage, contexts_of, in_order
+from pyro_causal.problem.budget import Budget
+from pyro_causal.problem.history import History, Record, State
+from pyro_causal.problem.values import Value
+from pyro_causal.study.frames import changed_values
+from pyro_causal.study.loop import Trial
+from pyro_causal.study.recommendation import Recommendation
+from pyro_causal.study.study import BaseStudy, loop_of
+
+if TYPE_CHECKING:
+    from pyro_causal.search.base import Best, Miss
+
+_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
+
+
+class StudyView:
+    """A study as far as it has read its storage. Nothing here changes it.
+
+    The members from `is_pruned` on build the search, and so load torch.
+    """
+
+    def __init__(self, study: BaseStudy) -> None:
+        self._loop = loop_of(study)
+        self._ledger = self._loop.ledger
+
+    def catch_up(self) -> None:
+        """Read what other workers have added."""
+        self._loop.journal.catch_up()
+
+    @property
+    def records(self) -> Sequence[Record]:
+        """All trials, by number."""
+        return self._ledger.history.records
+
+    @property
+    def completed(self) -> Sequence[Record]:
+        """The complete trials, in the order in which they were told."""
+        return self._ledger.history.completed
+
+    @property
+    def observations(self) -> Mapping[str, Sequence[Value]]:
+        return self._ledger.observations
+
+    @property
+    def asked(self) -> Mapping[int, datetime]:
+        """When each trial was asked for. An imported one never was."""
+        return self._ledger.asked
+
+    @property
+    def kinds(self) -> Mapping[str, str]:
+        """The kind of value that each context has had."""
+        return self._ledger.reader.kinds
+
+    @property
+    def step(self) -> int:
+        """Its step in a dynamic study, and otherwise 0."""
+        return self._ledger.step
+
+    @property
+    def is_committed(self) -> bool:
+        return self._ledger.is_committed
+
+    @property
+    def domain_warnings(self) -> list[str]:
+        """What trials have shown of domains that are too narrow."""
+        return [warning for own in self._ledger.doubts.values() for warning in own]
+
+    @property
+    def stored_method(self) -> Any:
+        """The method as plain data, or None for a study in memory."""
+        definition = self._loop.journal.definition
+        return None if definition is None else definition.method
+
+    def has(self, trial: Trial) -> bool:
+        return trial._loop is self._loop
+
+    def record(self, number: int) -> Record:
+        return self._ledger.record(number)
+
+    def tallies(self) -> dict[Scope, Counter[State]]:
+        return self._ledger.history.tallies()
+
+    def stages(self, scope: Scope) -> Sequence[Stage]:
+        return self._ledger.stages(scope)
+
+    def corrections(self) -> list[dict[str, Any]]:
+        return list(changed_values(self._ledger))
+
+    def examples(self, best: Recommendation) -> list[dict[str, Any]]:
+        """Rows of what is `seen` and `set`, at contexts spread over the range of the first."""
+        names = in_order(contexts_of(best.scope))
+        met = {tuple(r.values[n] for n in names) for r in self.completed if r.scope == best.scope}
+        distinct = sorted(met, key=lambda row: [(isinstance(v, str), v) for v in row])
+        if len(distinct) > len(_QUANTILES) + 3:
+            distinct = [distinct[int(share * len(distinct))] for share in _QUANTILES]
+        contexts = [dict(zip(names, row, strict=True)) for row in distinct] if names else [{}]
+        return [{"seen": seen, "set": best.act(seen)} for seen in contexts]
+
+    @property
+    def is_pruned(self) -> bool:
+        return self._loop.search.is_pruned
+
+    def require_method(self) -> None:
+        """Raise if the study's method cannot be built."""
+        self._loop.search  # noqa: B018
+
+    def appraisals(self) -> list["Best"]:
+        return self._loop.search.appraisals()
+
+    def misses(self, scope: Scope) -> list["Miss"]:
+        return self._loop.search.misses(scope)
+
+    def value_after(self, count: int) -> Estimate:
+        """The value of what would have been recommended after the first `count` trials."""
+        if count >= len(self.records):
+            return self._loop.search.best().value
+        history = History()
+        for record in self.records[:count]:
+            history.start(record)
+            history.update(record)
+        return self._loop.search_on(history, Budget(self._ledger.problem, history)).best().value
+
+
+def view_of(study: BaseStudy) -> StudyView:
+    return StudyView(study)

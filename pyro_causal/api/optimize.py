@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 from pyro_causal.api.studies import DynamicStudy, Study
 from pyro_causal.checks import as_count, require_known
-from pyro_causal.dynamic.simulation import StepSimulator
+from pyro_causal.dynamic.simulation import StepSimulator, require_single_units
 from pyro_causal.dynamic.study import timeline_of
 from pyro_causal.errors import CausalError, StorageError
 from pyro_causal.problem.dynamic import DynamicProblem
@@ -87,7 +87,8 @@ def optimize_dynamic(
 
     Args:
         observations, method, seed, storage: As for `DynamicStudy`. A stored study is resumed.
-        samples: Each trial reports the mean of this many draws.
+        samples: Each trial reports the mean of this many draws. Above 1, and with
+            `noise=False`, the method must set only constants.
         noise: With False, every site takes its mean, as in the DCBO paper's queries. Where noise
             passes through a curve, the result is then not the target's mean.
 
@@ -103,6 +104,7 @@ def optimize_dynamic(
     trials, samples = as_count(trials, "trials"), as_count(samples, "samples")
     study = DynamicStudy(problem, method, seed, observations)
     scm = require_scm(problem.system, "DynamicStudy.ask, tell and commit")
+    require_single_units(problem, method, samples, noise)
     if storage is not None:
         timeline_of(study).move_to(storage, adopts_seed=seed is None)
     while study.step < problem.steps:

@@ -69,6 +69,7 @@ class DynamicStudy(BaseDynamicStudy[Study]):
 
     Args:
         method: "dcbo", or one of the baselines "cbo", "abo", "bo" and "random", or an object.
+            Where a policy could be best, "dcbo" runs the "auto" of `Study`.
         seed: The same seed and outcomes give the same suggestions.
         observations: Trajectories that were left alone: a table with a row for each and columns
             `X_0`, `X_1` and so on. Whole steps may be missing.

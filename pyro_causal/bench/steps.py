@@ -1,15 +1,20 @@
 """How well and how fast each step of a dynamic study was solved."""
 
+import secrets
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from pyro_causal.checks import is_finite_number
+from pyro_causal.checks import as_count, as_seed, is_finite_number
 from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Estimate
-from pyro_causal.problem.dynamic import timed, whole_of
+from pyro_causal.problem.dynamic import split, timed, whole_of
+from pyro_causal.problem.problem import Problem
 
 if TYPE_CHECKING:
     from pyro_causal.api.studies import DynamicStudy
+    from pyro_causal.scm.model import SCM
+
+_UNITS_UNDER_POLICIES = 5_000
 
 
 def gap(
@@ -43,22 +48,63 @@ def step_regrets(
 ) -> list[Estimate]:
     """How far the target's true mean fell short of `optimum` at each committed step.
 
-    The means are simulated from the problem's SCM under the decisions, with `n` units.
+    The means are simulated from the problem's SCM under the decisions, with `n` units: by default
+    as for `SCM.expectation`, or 5,000 if a decision is a policy.
     """
     from pyro_causal.study.simulation import require_scm
-    from pyro_causal.study.translation import for_model, labels_of
 
-    problem, decided, regrets = study.problem, dict[str, object](), []
+    problem = study.problem
     scm = require_scm(problem.system, "DynamicStudy.values")
     if len(optimum) < study.step:
         raise CausalError(
             f"optimum has {len(optimum)} values; give one for each of {study.step} steps."
         )
+    has_policies = any(callable(level) for own in study.decisions for level in own.values())
+    means = (_under_policies if has_policies else _under_constants)(study, scm, n, seed)
+    sign = 1 if problem.direction == "minimize" else -1
+    return [
+        Estimate(sign * (found.mean - best), found.stderr, name="regret")
+        for found, best in zip(means, optimum, strict=False)
+    ]
+
+
+def _under_constants(
+    study: "DynamicStudy", scm: "SCM", n: int | None, seed: int | None
+) -> list[Estimate]:
+    from pyro_causal.study.translation import for_model, labels_of
+
+    problem, decided, means = study.problem, dict[str, object](), []
     for number, decision in enumerate(study.decisions):
         labels = labels_of(whole_of(problem, number), scm)
         for name, level in ((timed(bare, number), level) for bare, level in decision.items()):
             decided[name] = for_model(labels, name, level)
-        found = scm.expectation(timed(problem.target, number), decided, n=n, seed=seed)
-        sign = 1 if problem.direction == "minimize" else -1
-        regrets.append(Estimate(sign * (found.mean - optimum[number]), found.stderr, name="regret"))
-    return regrets
+        means.append(scm.expectation(timed(problem.target, number), decided, n=n, seed=seed))
+    return means
+
+
+def _under_policies(
+    study: "DynamicStudy", scm: "SCM", n: int | None, seed: int | None
+) -> list[Estimate]:
+    """One run serves all steps, since no decision changes an earlier target."""
+    import pandas as pd
+
+    from pyro_causal.bench.playing import Columns, play
+    from pyro_causal.dynamic.study import timeline_of
+
+    problem, steps, timeline = study.problem, range(study.step), timeline_of(study)
+    scope = timeline.scope_before(len(steps))
+    decided = {name: level for step in steps for name, level in timeline.decision(step).items()}
+
+    def decide(seen: Columns) -> Columns:
+        return {
+            name: level(pd.DataFrame(seen)).tolist() if seen else [level]
+            for name, level in decided.items()
+            if scope[name] == seen.keys()
+        }
+
+    actions = {name: problem.actions[split(name)[0]] for name in scope}
+    whole = Problem(scm, timed(problem.target, steps[-1]), actions, problem.direction, [])
+    units, seed = _UNITS_UNDER_POLICIES if n is None else as_count(n, "n", least=2), as_seed(seed)
+    found = play(whole, scope, decide, units, secrets.randbits(63) if seed is None else seed)
+    targets = [pd.Series(found[timed(problem.target, step)], dtype=float) for step in steps]
+    return [Estimate(float(y.mean(skipna=False)), float(y.sem(skipna=False))) for y in targets]

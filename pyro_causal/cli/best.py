@@ -3,12 +3,17 @@
 import argparse
 from typing import Any
 
+from pyro_causal.api.studies import DynamicStudy, Study
+from pyro_causal.checks import listing
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.exits import NoOutcomeYet
-from pyro_causal.cli.stored import add_study_argument, open_study, steps_of, values_for
+from pyro_causal.cli.stored import AnyStudy, add_study_argument, open_study, steps_of, values_for
 from pyro_causal.cli.wording import estimate_json, estimate_words, policy_lines
+from pyro_causal.dynamic.study import DynamicView
+from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.storage.plain import scope_data
+from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.view import view_of
 from pyro_causal.wording import counted
 
@@ -17,14 +22,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_study_argument(parser)
     add_values_argument(parser, "the context to act in; by default a few that trials met")
     parser.add_argument("--save", metavar="FILE.json", help="write the policy to this file")
+    parser.add_argument("--step", type=int, metavar="N", help="show what step N committed to")
 
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
     study = open_study(options)
-    present, given = steps_of(study)[-1], values_for(study, options)
-    if not view_of(present).completed:
-        raise NoOutcomeYet("No trial is complete yet. Tell or import at least one outcome first.")
-    best = study.recommend()
+    if options.step is not None:
+        present, best = _committed(study, options.step)
+        given = values_for(present, options)
+    else:
+        present, given = steps_of(study)[-1], values_for(study, options)
+        if not view_of(present).completed:
+            raise NoOutcomeYet(
+                "No trial is complete yet. Tell or import at least one outcome first."
+            )
+        best = study.recommend()
     seen = {name: value for name, value in given.items() if name in contexts_of(best.scope)}
     policy = [{"seen": seen, "set": best.act(given)}] if given else view_of(present).examples(best)
     if options.save:
@@ -38,6 +50,17 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "policy": policy,
         "saved": options.save,
     }
+
+
+def _committed(study: AnyStudy, step: int) -> tuple[Study, Recommendation]:
+    if not isinstance(study, DynamicStudy):
+        raise CausalError("This study has no steps. Leave out --step.")
+    if not 0 <= step < study.step:
+        raise CausalError(
+            f"Step {step} is not committed; the committed steps are {listing(range(study.step))}. "
+            "For the present step's best so far, leave out --step."
+        )
+    return study.studies[step], DynamicView(study).committed(step)
 
 
 def describe(result: dict[str, Any]) -> str:

@@ -6,11 +6,17 @@ from typing import Any
 from pyro_causal.api.studies import DynamicStudy
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.exits import NoOutcomeYet
-from pyro_causal.cli.stored import add_study_argument, open_study, values_for, warn_of_levels
+from pyro_causal.cli.stored import (
+    add_study_argument,
+    command_line,
+    open_study,
+    values_for,
+    warn_of_levels,
+)
+from pyro_causal.cli.wording import decision_json, decision_words
 from pyro_causal.dynamic.study import DynamicView
 from pyro_causal.errors import CausalError
 from pyro_causal.study.view import view_of
-from pyro_causal.wording import levels_words
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,8 +39,15 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     if not is_chosen and not view_of(study.studies[-1]).completed:
         raise NoOutcomeYet("No trial of this step is complete. Tell one, or give the levels.")
     decision = study.commit(levels if is_chosen else None)
-    warn_of_levels(study.problem.actions, [decision])
-    return {"step": study.step - 1, "steps": study.problem.steps, "set": decision}
+    constants = {name: level for name, level in decision.items() if not callable(level)}
+    warn_of_levels(study.problem.actions, [constants])
+    step = study.step - 1
+    result = {"step": step, "steps": study.problem.steps, "set": decision_json(decision)}
+    if len(constants) < len(decision):
+        wanted = dict.fromkeys(n for v in decision.values() if callable(v) for n in v.contexts)
+        words = (f"{name}=VALUE" for name in wanted)
+        result["next"] = command_line("best", options, "--step", step, *words)
+    return result
 
 
 def describe(result: dict[str, Any]) -> str:
@@ -44,4 +57,7 @@ def describe(result: dict[str, Any]) -> str:
         if following < result["steps"]
         else "It was the last."
     )
-    return f"Step {result['step']} is committed: set {levels_words(result['set'])}. {after}"
+    text = f"Step {result['step']} is committed: set {decision_words(result['set'])}. {after}"
+    return text + (
+        f"\nFor that policy's levels, run:\n  {result['next']}" if "next" in result else ""
+    )

@@ -8,6 +8,7 @@ from typing import Any
 from pyro_causal.api.studies import DynamicStudy
 from pyro_causal.cli.correct import correction_words, corrections_json
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
+from pyro_causal.cli.wording import decision_json, decision_words
 from pyro_causal.graph.scope import Scope
 from pyro_causal.storage.methods import describe_method
 from pyro_causal.storage.plain import scope_data
@@ -45,14 +46,15 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "corrections": corrections_json(present),
     }
     if isinstance(study, DynamicStudy):
-        result |= {"step": study.step, "steps": study.problem.steps, "decisions": study.decisions}
+        decisions = [decision_json(decision) for decision in study.decisions]
+        result |= {"step": len(decisions), "steps": study.problem.steps, "decisions": decisions}
     return result
 
 
 def describe(result: dict[str, Any]) -> str:
     lines = ["Goal: {direction} {target}, by method {method}, seed {seed}".format(**result)]
     for step, decision in enumerate(result.get("decisions", ())):
-        lines.append(f"Step {step}: committed to set {levels_words(decision)}")
+        lines.append(f"Step {step}: committed to set {decision_words(decision)}")
     of_step = f" of step {min(result['step'], result['steps'] - 1)}" if "step" in result else ""
     counts = ", ".join(f"{count:,} {state}" for state, count in result["states"].items())
     limit = "" if result["budget"] is None else f" of {result['budget']:g}"

@@ -10,8 +10,8 @@ from pyro_causal.api.studies import DynamicStudy, Study, load
 from pyro_causal.cli.assignments import read_assignments
 from pyro_causal.errors import warn
 from pyro_causal.problem.domains import Domain, holds
-from pyro_causal.problem.dynamic import split
 from pyro_causal.problem.values import Value
+from pyro_causal.study.acting import in_full
 from pyro_causal.study.loop import Trial
 from pyro_causal.study.view import view_of
 
@@ -49,17 +49,16 @@ def warn_of_levels(domains: Mapping[str, Domain], settings: Iterable[Mapping[str
 
 
 def values_for(study: AnyStudy, options: argparse.Namespace) -> dict[str, Value]:
-    """The typed values, by full names. Those of a dynamic study's present step may be bare."""
-    present, step = steps_of(study)[-1], getattr(study, "step", None)
-    nodes, domains = present.problem.graph.nodes, present.problem.actions
-    bare = {
-        split(n)[0]: n for n in nodes if step is not None and split(n)[1] == view_of(present).step
-    }
-    full = bare | {name: name for name in nodes}
-    labelled = [name for name, kind in view_of(present).kinds.items() if kind == "text"]
+    """The typed values, by full names. A dynamic study's may be spelt `Y` or `Y[t-1]`."""
+    present = steps_of(study)[-1]
+    view, domains = view_of(present), present.problem.actions
+    nodes = dict.fromkeys(present.problem.graph.nodes)
+    full = {short: name for short, name in view.aliases.items() if name in nodes}
+    full |= {name: name for name in nodes}
+    labelled = [typed for typed, name in full.items() if view.kinds.get(name) == "text"]
     by_spelling = {typed: domains[name] for typed, name in full.items() if name in domains}
     typed_values = read_assignments(options.values, full, by_spelling, labelled)
-    return {full[typed]: value for typed, value in typed_values.items()}
+    return in_full(typed_values, full, "the command")
 
 
 def command_line(verb: str, options: argparse.Namespace, *words: object) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pyro_causal.estimate import Estimate
-from pyro_causal.wording import cell_words, mean_words
+from pyro_causal.wording import and_list, cell_words, level_words, mean_words, printable
 
 
 def strict(result: Any) -> Any:
@@ -24,6 +24,20 @@ def estimate_json(estimate: Estimate) -> dict[str, Any]:
         "stderr": estimate.stderr if has_error else None,
         "interval": estimate.interval(0.95) if has_error else None,
     }
+
+
+def decision_json(decision: Mapping[str, Any]) -> dict[str, Any]:
+    """An action that follows a policy has its contexts in place of a level."""
+    return {n: {"contexts": list(v.contexts)} if callable(v) else v for n, v in decision.items()}
+
+
+def decision_words(decision: Mapping[str, Any]) -> str:
+    return and_list(
+        f"{name} according to {and_list(map(printable, level['contexts']))}"
+        if isinstance(level, dict)
+        else f"{name} = {level_words(level)}"
+        for name, level in decision.items()
+    )
 
 
 def estimate_words(value: Mapping[str, Any]) -> str:

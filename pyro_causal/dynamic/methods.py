@@ -1,15 +1,17 @@
 """What each method is, assumes and is told at one step of a dynamic study."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import cache
 
 from pyro_causal.checks import require_known
 from pyro_causal.errors import warn
-from pyro_causal.graph.scope import Scope
+from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.methods.cbo import CBO, Observing
 from pyro_causal.methods.dcbo import ABO, DCBO
 from pyro_causal.problem.dynamic import DynamicProblem, slice_of, split, timed
 from pyro_causal.problem.history import Record
+from pyro_causal.problem.problem import Problem, possibly_optimal
 from pyro_causal.search.joint.method import JointMethod
 from pyro_causal.search.method import Method
 
@@ -33,20 +35,40 @@ def resolve(method: AnyMethod) -> AnyMethod:
     return replace(method, most_observations=0) if isinstance(method, Observing) else method
 
 
-def at_step(method: AnyMethod, number: int) -> AnyMethod:
-    if not isinstance(method, JointMethod) or isinstance(method.sets, str):
+def at_step(method: AnyMethod, problem: Problem, number: int) -> AnyMethod:
+    """`problem` is that of step `number`."""
+    if not isinstance(method, JointMethod):
         return method
-    return replace(method, sets=[[timed(name, number) for name in s] for s in method.sets])
+    if not isinstance(method.sets, str):
+        return replace(method, sets=[[timed(name, number) for name in s] for s in method.sets])
+    has_policies = isinstance(method, DCBO) and problem.contexts
+    return "auto" if has_policies and any(map(contexts_of, possibly_optimal(problem))) else method
 
 
-def moved(records: Sequence[Record], source: int, number: int) -> list[Record]:
-    """The trials of step `source`, with that step's variables renamed to those of step `number`."""
-    found = []
+def moved(
+    records: Sequence[Record], lag: int, problem: Problem, timeless: Collection[str]
+) -> list[Record]:
+    """The trials of `lag` steps ago, in the names of the step whose `problem` this is.
+
+    Args:
+        timeless: The variables that come before all steps, and so keep their names.
+    """
+
+    @cache
+    def renamed(name: str) -> str | None:
+        bare, step = split(name)
+        if step is None:
+            return name if name in timeless else None
+        return timed(bare, step + lag)
+
+    found, nodes = [], frozenset(problem.graph.nodes)
     for record in records:
-        names = {n: timed(split(n)[0], number) for n in record.values if split(n)[1] == source}
-        scope = Scope({names[action]: () for action in record.scope})
-        values = {new: record.values[old] for old, new in names.items()}
-        found.append(Record(record.number, scope, "complete", values, samples=record.samples))
+        names = {old: new for old in record.values if (new := renamed(old)) and new in nodes}
+        # Without all that its policy read, a trial's actions would be confounded.
+        if all(names.get(name) in problem.contexts for name in contexts_of(record.scope)):
+            scope = Scope({names[a]: [names[n] for n in seen] for a, seen in record.scope.items()})
+            values = {new: record.values[old] for old, new in names.items()}
+            found.append(Record(record.number, scope, "complete", values, samples=record.samples))
     return found
 
 

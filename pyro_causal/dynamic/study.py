@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from pyro_causal.checks import as_mapping, as_seed, listing, require_known
+from pyro_causal.dynamic.decisions import as_recommendation
 from pyro_causal.dynamic.timeline import Timeline
 from pyro_causal.dynamic.trajectories import Columns, read_trajectories
 from pyro_causal.errors import CausalError, Conflict
@@ -13,11 +14,12 @@ from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.graph.scope import Scope
 from pyro_causal.notebook import html_table
 from pyro_causal.problem.domains import holds
-from pyro_causal.problem.dynamic import DynamicProblem, slice_of, split, timed
+from pyro_causal.problem.dynamic import DynamicProblem, relative, split
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value, plain
 from pyro_causal.storage.entries import Commitment
-from pyro_causal.study.frames import headings_of
+from pyro_causal.study.acting import in_full
+from pyro_causal.study.frames import OWN_COLUMNS, headings_of
 from pyro_causal.study.importing import read_rows
 from pyro_causal.study.loop import AnyMethod, Loop, Storage, Trial
 from pyro_causal.study.recommendation import Recommendation
@@ -44,19 +46,20 @@ class BaseDynamicStudy(Generic[StudyKind]):
         observations: "TableSource | None" = None,
         storage: Storage | None = None,
     ) -> None:
-        from pyro_causal.dynamic.methods import resolve, warn_of_broken_assumptions
+        from pyro_causal.dynamic.methods import at_step, resolve, warn_of_broken_assumptions
         from pyro_causal.methods.dcbo import DCBO
 
         if not isinstance(problem, DynamicProblem):
             raise CausalError(f"A dynamic study needs a DynamicProblem, not {problem!r}.")
-        is_dcbo, seed = isinstance(resolve(method), DCBO), as_seed(seed)
+        resolved, seed = resolve(method), as_seed(seed)
         trajectories = {} if observations is None else read_trajectories(observations, problem)
         drawn = secrets.randbits(63) if seed is None else seed
         self._timeline = Timeline(problem, lambda: method, trajectories, drawn)
         self._studies: dict[Loop, StudyKind] = {}
+        first = self._timeline.present()
         # This refuses a bad method before anything is stored.
-        self._timeline.present().search  # noqa: B018
-        if is_dcbo:
+        first.search  # noqa: B018
+        if isinstance(at_step(resolved, first.ledger.problem, 0), DCBO):
             warn_of_broken_assumptions(problem)
         if storage is not None:
             self._timeline.move_to(storage, adopts_seed=seed is None)
@@ -76,8 +79,12 @@ class BaseDynamicStudy(Generic[StudyKind]):
 
     @property
     def decisions(self) -> list[dict[str, Any]]:
-        """What was set at each committed step, by the actions' bare names."""
-        return [_bare(commitment.actions) for commitment in self._timeline.committed]
+        """What was set at each committed step, by the actions' bare names.
+
+        An action that follows a policy has a function in place of a level. Call it with its
+        `contexts`, as in `study.decisions[0]["X"]({"C": 0.3})`.
+        """
+        return [_bare(self._timeline.decision(number)) for number in range(self.step)]
 
     @property
     def values(self) -> list[Estimate]:
@@ -102,7 +109,8 @@ class BaseDynamicStudy(Generic[StudyKind]):
         problem, rows = self.problem, []
         for number, made in enumerate(self._timeline.commitments):
             value = "unknown" if math.isnan(made.value.mean) else in_words(made.value)
-            rows.append((number, levels_words(_bare(made.actions), 4), value, made.told))
+            decision = _bare(self._timeline.decision(number))
+            rows.append((number, levels_words(decision, 4), value, made.told))
         progress = f"{len(rows)} of {problem.steps} steps committed"
         title = f"Dynamic study to {problem.direction} {problem.target}: {progress}"
         return html_table(title, rows, ("Step", "Set", f"Mean of {problem.target}", "Trials"))
@@ -124,7 +132,8 @@ class BaseDynamicStudy(Generic[StudyKind]):
     def tell(self, trial: Trial | int, outcome: Mapping[str, Any], *, samples: int = 1) -> None:
         """As `Study.tell`. The present step's variables may also go by their bare names.
 
-        Variables of other steps are left out, unless they directly cause one of this step's.
+        Earlier ones may be spelt `Y[t-1]`. They are left out, unless they are contexts or directly
+        cause one of this step's.
         """
         study = self._present()
         elsewhere = {*self.problem.graph.nodes} - {*study.problem.graph.nodes}
@@ -148,11 +157,14 @@ class BaseDynamicStudy(Generic[StudyKind]):
         return loop.add_rows(read_rows(table, scope, loop.ledger, variables, has_steps=True))
 
     def recommend(self) -> Recommendation:
-        """The best intervention so far for the present step."""
+        """The best policy so far for the present step. Its `act` takes bare names too."""
         return self._present().recommend()
 
     def commit(self, actions: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """Close the step with `actions`, by default the recommended ones, and return them."""
+        """Close the step with `actions`, by default the recommendation, and return its decision.
+
+        A recommended policy stays in force as a policy: later steps take it as given.
+        """
         from pyro_causal.dynamic.steps import commitment_to
 
         study = self._present()
@@ -166,11 +178,11 @@ class BaseDynamicStudy(Generic[StudyKind]):
                     f"Step {number} still has pending trials: {listing(pending)}. Tell or fail "
                     "them before you commit."
                 )
-            levels = study.recommend().act() if actions is None else self._checked(loop, actions)
-            return [commitment_to(study, levels, slice_of(self.problem, number))]
+            choice = study.recommend() if actions is None else self._checked(loop, actions)
+            return [commitment_to(study, choice, self.problem)]
 
-        (commitment,) = self._timeline.journal.change(decide, is_slow=True)
-        return _bare(commitment.actions)
+        self._timeline.journal.change(decide, is_slow=True)
+        return _bare(self._timeline.decision(number))
 
     def to_dataframe(self) -> "pd.DataFrame":
         """The trials of all steps, under a column `step`. Earlier variables read as `Y[t-1]`."""
@@ -193,13 +205,8 @@ class BaseDynamicStudy(Generic[StudyKind]):
         return self._studies[loop]
 
     def _in_full(self, values: object, argument: str) -> dict[str, Any]:
-        nodes, found = frozenset(self._timeline.loops[-1].ledger.problem.graph.nodes), {}
-        for name, value in as_mapping(values, argument, self.problem.target).items():
-            full = timed(name, len(self._timeline.commitments))
-            if (name := full if full in nodes and name not in nodes else name) in found:
-                raise CausalError(f"{name!r} is given twice in {argument}; remove one.")
-            found[name] = value
-        return found
+        given = as_mapping(values, argument, self.problem.target)
+        return in_full(given, self._timeline.loops[-1].ledger.aliases, argument)
 
     def _checked(self, loop: Loop, actions: object) -> dict[str, Value]:
         levels = {n: plain(n, level) for n, level in self._in_full(actions, "actions").items()}
@@ -226,6 +233,11 @@ class DynamicView:
     def trajectories(self) -> Columns:
         return self._timeline.trajectories
 
+    def committed(self, number: int) -> Recommendation:
+        """A committed step's decision and its value, by full names."""
+        timeline = self._timeline
+        return as_recommendation(timeline.commitments[number], timeline.loops[number].ledger)
+
     def require_open(self) -> None:
         """Raise if every step is committed."""
         self._timeline.present()
@@ -250,12 +262,11 @@ def _require_open(loop: Loop) -> None:
         )
 
 
-def _bare(actions: Mapping[str, Value]) -> dict[str, Any]:
+def _bare(actions: Mapping[str, Any]) -> dict[str, Any]:
     return {split(name)[0]: level for name, level in actions.items()}
 
 
 def _relative(name: str, number: int) -> str:
-    bare, step = split(name)
-    if step is None or (step == number and bare in ("step", "number", "state", "scope")):
-        return name if step is None else f"{bare}[t]"
-    return bare if step == number else f"{bare}[t-{number - step}]"
+    """As a heading, which must differ from those of a table's own columns."""
+    short = relative(name, number)
+    return f"{short}[t]" if short != name and short in ("step", *OWN_COLUMNS) else short

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+from pyro_causal.dynamic.decisions import decision_of
 from pyro_causal.dynamic.trajectories import Columns
 from pyro_causal.errors import Conflict
+from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.background import Background
-from pyro_causal.problem.dynamic import DynamicProblem, problem_at
+from pyro_causal.problem.dynamic import DynamicProblem, aliases_at, problem_at
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.storage.definition import Definition
 from pyro_causal.storage.entries import Commitment, Entry
@@ -70,14 +73,23 @@ class Timeline:
             )
         return self.loops[-1]
 
+    def scope_before(self, number: int) -> Scope:
+        """What the earlier steps' decisions set, and what they read."""
+        made = self.commitments[:number]
+        return Scope({name: seen for own in made for name, seen in own.scope.items()})
+
+    def decision(self, number: int) -> dict[str, Any]:
+        """A level or a `DecisionRule` for each action of a committed step, by its full name."""
+        return decision_of(self.commitments[number], self.loops[number].ledger)
+
     def _begin(self, journal: Journal, seed: int) -> None:
         self.journal, self.seed = journal, seed
         self.commitments: list[Commitment] = []
         self.loops = [self._loop_at(0)]
 
     def _loop_at(self, number: int) -> Loop:
-        decided = (name for commitment in self.commitments for name in commitment.actions)
-        ledger = Ledger(problem_at(self.problem, number, decided), {}, number)
+        problem = problem_at(self.problem, number, self.scope_before(number))
+        ledger = Ledger(problem, {}, number, aliases_at(self.problem, number))
         seed = int(stream(self.seed, Purpose.STEP, number).integers(2**63))
         return Loop(ledger, self.journal, seed, partial(self._recipe_at, number))
 
@@ -85,4 +97,6 @@ class Timeline:
         from pyro_causal.dynamic.steps import recipe_at
 
         method = self._get_method()
-        return recipe_at(number, method, self.trajectories, self.loops, self.commitments)
+        return recipe_at(
+            self.problem, number, method, self.trajectories, self.loops, self.commitments
+        )

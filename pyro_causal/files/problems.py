@@ -73,8 +73,11 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem | DynamicProblem
         "max_actions": document.get("max_actions"),
     }
     for key in filter(document.__contains__, ("contexts", "narrow")):
-        if steps is not None:
-            raise CausalError(f"A problem with steps takes no {key}. Remove one of the two keys.")
+        if steps is not None and key == "narrow":
+            raise CausalError(
+                "A problem with steps takes no narrow, since all its actions count as narrow. "
+                "Remove that key."
+            )
         options[key] = as_texts(document[key], key, _NAMES)
     if steps is None:
         return Problem(graph, target, actions, direction, **options)

@@ -1,16 +1,20 @@
 """A dynamic study's committed steps."""
 
+import math
 from collections.abc import Mapping
+from statistics import median_low
 from typing import Any
 
+import pandas as pd
 from matplotlib.axes import Axes
 
 from pyro_causal.checks import require_known
-from pyro_causal.dynamic.study import BaseDynamicStudy
+from pyro_causal.dynamic.study import BaseDynamicStudy, DynamicView
 from pyro_causal.errors import CausalError
 from pyro_causal.plots.canvas import (
     BLUE,
     GREY,
+    PALE,
     add_legend,
     axes_for,
     draw_estimates,
@@ -19,17 +23,19 @@ from pyro_causal.plots.canvas import (
     position_of,
     say,
 )
+from pyro_causal.plots.levels import trials_in
 from pyro_causal.problem.domains import Integer
 from pyro_causal.wording import level_words
 
-_LETTERS_ACROSS, _MOST_LINES = 52, 3
+_LETTERS_ACROSS, _MOST_LINES, _MOST_CONTEXTS = 52, 3, 100
 
 
 def steps(study: BaseDynamicStudy, action: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the target's mean at each committed step, above its decision if there is room.
 
     Args:
-        action: Draw the levels of this action, by its bare name, instead.
+        action: Draw the levels of this action, by its bare name, instead. A policy's are drawn
+            as their median and range over the contexts that its trials met.
     """
     if not isinstance(study, BaseDynamicStudy):
         raise CausalError(f"This plot needs a DynamicStudy, not {type(study).__name__}.")
@@ -67,10 +73,27 @@ def _lines(decision: Mapping[str, Any]) -> list[str]:
 
 def _draw_levels(ax: Axes, study: BaseDynamicStudy, action: str) -> None:
     domain, decisions = study.problem.actions[action], list(enumerate(study.decisions))
-    levels = [position_of(d[action], domain) if action in d else float("nan") for _, d in decisions]
-    ax.plot(levels, "o-", color=BLUE, linewidth=0.8, label="set")
+    taken = [
+        [position_of(v, domain) for v in _levels_at(study, step, action)] for step, _ in decisions
+    ]
+    middles = [median_low(own) if own else math.nan for own in taken]
+    ax.plot(middles, "o-", color=BLUE, linewidth=0.8, label="set")
+    if ruled := [
+        step for step, decision in decisions if callable(decision.get(action)) and taken[step]
+    ]:
+        low, high = ([end(taken[step]) for step in ruled] for end in (min, max))
+        ax.vlines(ruled, low, high, color=PALE, linewidth=5, zorder=1, label="range of its policy")
     if alone := [step for step, decision in decisions if action not in decision]:
         floor = ax.get_xaxis_transform()
         ax.plot(alone, [0.04] * len(alone), "x", color=GREY, transform=floor, label="left alone")
     label_levels(ax, "y", domain)
     ax.set_ylabel(f"Level of {literal(action, 24)}")
+
+
+def _levels_at(study: BaseDynamicStudy, step: int, action: str) -> list[Any]:
+    if action not in (decision := study.decisions[step]):
+        return []
+    if not callable(level := decision[action]):
+        return [level]
+    met = trials_in(study.studies[step], DynamicView(study).committed(step).scope)
+    return level(pd.DataFrame(met[-_MOST_CONTEXTS:])).tolist() if met else []

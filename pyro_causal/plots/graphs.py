@@ -17,7 +17,7 @@ from pyro_causal.graph.picture.parts import ARROW_COLOURS, BOX_LOOKS, parts_of
 from pyro_causal.graph.picture.sketch import CORNER, FONT_SIZE, Arrow, Box, Sketch, sketch_of
 from pyro_causal.graph.scope import Scope, contexts_of, require_acyclic
 from pyro_causal.plots.canvas import add_legend, axes_for, literal, say
-from pyro_causal.problem.dynamic import DynamicProblem, timed
+from pyro_causal.problem.dynamic import DynamicProblem, contexts_at, timed
 from pyro_causal.problem.problem import Problem
 
 _POINTS_PER_INCH, _LARGEST_INCHES, _MOST_ZOOM = 72, 40, 1.25
@@ -116,7 +116,9 @@ def _roles(system: object) -> dict[str, str]:
     roles = dict.fromkeys(system.constraints, "constrained")
     roles |= dict.fromkeys(system.actions, "action") | {system.target: "target"}
     if isinstance(system, DynamicProblem):
-        return {timed(name, step): roles[name] for step in range(system.steps) for name in roles}
+        steps = range(system.steps)
+        seen = {name: "may be seen" for step in steps for name in contexts_at(system, step)}
+        return seen | {timed(name, step): roles[name] for step in steps for name in roles}
     return dict.fromkeys(system.contexts, "may be seen") | roles
 
 

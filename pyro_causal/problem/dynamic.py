@@ -9,6 +9,7 @@ from pyro_causal.checks import as_count, as_names, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, from_diagram
 from pyro_causal.graph.diagram import Names, step
+from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.costs import Cost
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.problem import Problem, check_domains, graph_of
@@ -18,10 +19,11 @@ if TYPE_CHECKING:
 
 _Item = TypeVar("_Item")
 _TIMED = re.compile(r"(.+)_(0|[1-9][0-9]*)", re.DOTALL)
+_RELATIVE = re.compile(r"(.+)\[t(?:([+-])([0-9]{1,6}))?\]", re.DOTALL)
 
 
 class DynamicProblem:
-    """At each step in turn, find the constant intervention that gives that step's best target.
+    """At each step in turn, find the intervention that gives that step's best target.
 
     Args:
         scm: An `SCM` whose sites are named `X_0`, `X_1` and so on, as from `unroll`; or only a
@@ -30,6 +32,8 @@ class DynamicProblem:
         actions: The domain of each variable that may be set, by its bare name.
         direction: "maximize" or "minimize".
         steps: The number of steps.
+        contexts: What a step's policy may read: "C" for that step's `C`, "Y[t-1]" for the last
+            step's `Y`. By default nothing, which means constant interventions.
         costs, constraints, max_actions: As for `Problem`, by bare names, and for every step.
 
     Example:
@@ -44,6 +48,7 @@ class DynamicProblem:
     target: str
     direction: str
     steps: int
+    contexts: tuple[str, ...]
     _first: Problem
     _step_of: dict[str, int]
 
@@ -55,6 +60,7 @@ class DynamicProblem:
         direction: str,
         steps: int,
         *,
+        contexts: Iterable[str] = (),
         costs: Mapping[str, Cost] | None = None,
         constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
         max_actions: int | None = None,
@@ -65,8 +71,10 @@ class DynamicProblem:
             require_known(name, actions, "action in costs")
         bounded = constraints if isinstance(constraints, Mapping) else {}
         _require_slices(graph, as_names([target, *actions, *bounded], "The problem"), steps)
+        step_of, contexts = _steps_of(graph), _read_contexts(contexts, graph, target, steps)
         for number in range(steps):
-            roles = _at(number, actions), (), _at(number, bounded)
+            seen = _contexts_at(number, contexts, step_of)
+            roles = _at(number, actions), seen, _at(number, bounded)
             graph_of(scm, timed(target, number), *roles)
         first = Problem(
             graph,
@@ -83,8 +91,9 @@ class DynamicProblem:
             target=target,
             direction=direction,
             steps=steps,
+            contexts=contexts,
             _first=first,
-            _step_of=_steps_of(graph),
+            _step_of=step_of,
         )
 
     @property
@@ -123,6 +132,30 @@ def split(name: str) -> tuple[str, int | None]:
     return (match[1], int(match[2])) if match else (name, None)
 
 
+def relative(name: str, number: int) -> str:
+    """What step `number` calls a variable: `Y` if it is its own, `Y[t-1]` if the last step's."""
+    bare, own = split(name)
+    if own is None:
+        return name
+    return bare if own == number else f"{bare}[t{own - number:+}]"
+
+
+def aliases_at(problem: DynamicProblem, number: int) -> dict[str, str]:
+    """The full name behind each of `Y`, `Y[t]`, `Y[t-1]` and so on, at step `number`."""
+    found = {}
+    for name in problem.graph.nodes:
+        bare, own = split(name)
+        if own is not None and own <= number:
+            found[relative(name, number)] = name
+        if own == number:
+            found[f"{bare}[t]"] = name
+    return found
+
+
+def contexts_at(problem: DynamicProblem, number: int) -> list[str]:
+    return _contexts_at(number, problem.contexts, problem._step_of)
+
+
 def slice_of(problem: DynamicProblem, number: int) -> Names:
     """The variables that come about at step `number`."""
     return frozenset(name for name, own in problem._step_of.items() if own == number)
@@ -135,16 +168,18 @@ def whole_of(problem: DynamicProblem, number: int) -> Problem:
     return Problem(problem.system, target, actions, problem.direction, [], constraints=constraints)
 
 
-def problem_at(problem: DynamicProblem, number: int, decided: Iterable[str]) -> Problem:
-    """One step's problem, on its own variables and their causes, once `decided` have been set."""
-    diagram, present = diagram_of(problem.graph).cut(decided), slice_of(problem, number)
+def problem_at(problem: DynamicProblem, number: int, decided: Scope) -> Problem:
+    """One step's problem, on its variables, their causes and its contexts, under `decided`."""
+    diagram, present = diagram_of(problem.graph).under(decided), slice_of(problem, number)
     actions = _at(number, problem.actions)
+    # An earlier action that is held constant tells a policy nothing.
+    contexts = [name for name in contexts_at(problem, number) if decided.get(name, True)]
     return Problem(
-        from_diagram(diagram.project(present | step(present, diagram.parents))),
+        from_diagram(diagram.project(present.union(step(present, diagram.parents), contexts))),
         timed(problem.target, number),
         actions,
         problem.direction,
-        contexts=[],
+        contexts=contexts,
         # Earlier decisions can drive a variable out of its domain, so none is assumed wide.
         narrow=actions,
         costs=_at(number, problem.costs),
@@ -159,6 +194,63 @@ def _at(number: int, by_name: Mapping[str, _Item]) -> dict[str, _Item]:
 
 def _bare_keys(by_name: Mapping[str, _Item]) -> dict[str, Any]:
     return {split(name)[0]: item for name, item in by_name.items()}
+
+
+def _read_contexts(
+    given: Iterable[str], graph: CausalGraph, target: str, steps: int
+) -> tuple[str, ...]:
+    """Each in its shortest spelling."""
+    nodes, found = frozenset(graph.nodes), []
+    for name in as_names(given, "contexts"):
+        if name in nodes and split(name)[1] is None:
+            found.append(name)
+            continue
+        bare, lag = _lagged(name)
+        if bare in nodes and split(bare)[1] is not None:
+            own = split(bare)[0]
+            raise CausalError(
+                f"The context {name!r} belongs to one step, but contexts hold for every step. "
+                f"Write {own!r} for a step's own, or '{own}[t-1]' for the last step's."
+            )
+        if bare in nodes and timed(bare, 0) not in nodes:
+            raise CausalError(f"The context {bare!r} has no steps; write it so, not as {name!r}.")
+        require_known(bare, {split(node)[0] for node in nodes}, "context")
+        if lag < 0:
+            raise CausalError(
+                f"The context {name!r} lies in the future, which no policy can read. Remove it, or "
+                f"write '{bare}[t-1]' for the last step's."
+            )
+        if bare == target and not lag:
+            raise CausalError(
+                f"The target {target!r} cannot be a context of its own step, since it is seen only "
+                f"after acting. Remove it, or write '{target}[t-1]' for the last step's."
+            )
+        if lag >= steps:
+            raise CausalError(
+                f"With steps={steps}, no step can read the context {name!r}. Remove it, or look "
+                "back less far."
+            )
+        _require_slices(graph, [bare], steps - lag)
+        found.append(f"{bare}[t-{lag}]" if lag else f"{bare}[t]" if bare in nodes else bare)
+    return tuple(dict.fromkeys(found))
+
+
+def _contexts_at(number: int, contexts: Iterable[str], step_of: Mapping[str, int]) -> list[str]:
+    """The full names of those that exist by step `number`."""
+    found = []
+    for name in contexts:
+        bare, lag = _lagged(name)
+        full = name if name in step_of else timed(bare, number - lag)
+        if full in step_of and step_of[full] <= number:
+            found.append(full)
+    return found
+
+
+def _lagged(name: str) -> tuple[str, int]:
+    """The bare name, and how many steps back it lies."""
+    if not (match := _RELATIVE.fullmatch(name)):
+        return name, 0
+    return match[1], int(match[3] or 0) * (-1 if match[2] == "+" else 1)
 
 
 def _require_slices(graph: CausalGraph, names: Iterable[str], steps: int) -> None:

@@ -100,8 +100,8 @@ def _dynamic(study: BaseDynamicStudy) -> dict[str, Any]:
     return {
         "summary": dynamic_summary(study, steps),
         "progress": progress_words(steps),
-        "lead_table": tables.decisions_table(study, steps),
-        "pictures": [*present, *pictures.step_pictures(study)],
+        "lead_table": tables.decisions_table(study, steps) or tables.policy_table(steps[-1]),
+        "pictures": [*present, *pictures.step_pictures(study, steps)],
         "graphs": list(pictures.graph_pictures(study.problem, None)),
         "evidence": [tables.evidence_table(found, f"Step {n}") for n, found in enumerate(steps)],
         "warnings": [*conflicts, *doubts],

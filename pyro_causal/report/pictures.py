@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from pyro_causal import plots
 from pyro_causal.dynamic.study import BaseDynamicStudy
 from pyro_causal.errors import CausalError
-from pyro_causal.graph.scope import Scope
+from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.plots.canvas import SIZE
 from pyro_causal.plots.doses import direct_actions, draw_predictions
 from pyro_causal.plots.graphs import draw_sketch, size_of, sketch_for
@@ -23,10 +23,12 @@ from pyro_causal.plots.policies import draw_policy
 from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.problem.problem import Problem
 from pyro_causal.report.findings import Findings
-from pyro_causal.study.recommendation import PolicyView
+from pyro_causal.study.recommendation import PolicyView, Recommendation
+from pyro_causal.study.study import BaseStudy
 from pyro_causal.study.view import view_of
 
 _MOST_ACTIONS, _MOST_EDGES, _MOST_SHAPES, _WIDEST_IN_A_COLUMN = 4, 3000, 800, 5.6
+_MOST_POLICIES = 4
 # Text stays text, so the browser finds fonts for any script. The salt makes files reproducible.
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "pyro-causal"}
 
@@ -47,13 +49,8 @@ class Picture:
 def result_pictures(found: Findings) -> Iterator[Picture]:
     study, best = found.study, found.best
     if best is not None and best.scope:
-        adaptive = [n for stage in PolicyView(best).stages if stage.contexts for n in stage.actions]
-        for name in adaptive[:_MOST_ACTIONS]:
-            # A policy that reads only vectors has no picture.
-            with suppress(CausalError):
-                caption = f"The policy for {name}. Shaded levels are too near the best to rule out."
-                yield _picture(caption, partial(draw_policy, study, best, name, None))
-        if not adaptive and len(best.scope) > 1:
+        yield from _policy_pictures(study, best)
+        if not contexts_of(best.scope) and len(best.scope) > 1:
             caption = "The recommended levels, within their domains."
             yield _picture(caption, partial(draw_policy, study, best, None, None))
         for name in direct_actions(study, best.scope)[:_MOST_ACTIONS]:
@@ -70,13 +67,30 @@ def result_pictures(found: Findings) -> Iterator[Picture]:
         )
 
 
-def step_pictures(study: BaseDynamicStudy) -> Iterator[Picture]:
+def _policy_pictures(study: BaseStudy, best: Recommendation) -> Iterator[Picture]:
+    adaptive = [n for stage in PolicyView(best).stages if stage.contexts for n in stage.actions]
+    for name in adaptive[:_MOST_ACTIONS]:
+        # A policy that reads only vectors has no picture.
+        with suppress(CausalError):
+            caption = f"The policy for {name}. Shaded levels are too near the best to rule out."
+            yield _picture(caption, partial(draw_policy, study, best, name, None))
+
+
+def step_pictures(study: BaseDynamicStudy, steps: Sequence[Findings]) -> Iterator[Picture]:
     if decisions := study.decisions:
         yield _picture(
             f"The mean {study.problem.target} at each step.", partial(plots.steps, study)
         )
     for name in list(dict.fromkeys(name for own in decisions for name in own))[:_MOST_ACTIONS]:
         yield _picture(f"The level of {name} at each step.", partial(plots.steps, study, name))
+    # A policy can be committed only as it was recommended, so its step's surrogate still shows it.
+    ruled = [
+        (found.study, found.best)
+        for found, decision in zip(steps, decisions, strict=False)
+        if found.best and any(map(callable, decision.values()))
+    ]
+    for own, best in ruled[-_MOST_POLICIES:]:
+        yield from _policy_pictures(own, best)
 
 
 def graph_pictures(problem: Problem | DynamicProblem, scope: Scope | None) -> Iterator[Picture]:

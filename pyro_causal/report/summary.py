@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from pyro_causal.dynamic.decisions import DecisionRule
 from pyro_causal.dynamic.study import BaseDynamicStudy
 from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.problem.history import STATES
@@ -49,7 +50,13 @@ def dynamic_summary(study: BaseDynamicStudy, steps: Sequence[Findings]) -> list[
 
 
 def setting_words(levels: Mapping[str, object]) -> str:
-    return and_list((f"{n} to {level_words(v, 4)}" for n, v in levels.items()), _MOST_NAMES)
+    words = (
+        f"{name} according to {and_list(level.contexts, _MOST_NAMES)}"
+        if isinstance(level, DecisionRule)
+        else f"{name} to {level_words(level, 4)}"
+        for name, level in levels.items()
+    )
+    return and_list(words, _MOST_NAMES)
 
 
 def progress_words(steps: Sequence[Findings]) -> str:

@@ -109,6 +109,8 @@ def problem_table(problem: Problem | DynamicProblem) -> Table:
     rows += [
         [name, f"must have a mean that is {ends}"] for name, ends in problem.constraints.items()
     ]
+    if isinstance(problem, DynamicProblem):
+        rows += [[name, "may be read by a step's policy"] for name in problem.contexts]
     return Table(("Variable", "Role"), [[problem.target, f"is to be {problem.direction}d"], *rows])
 
 

@@ -13,7 +13,7 @@ from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.methods import describe_method, is_same_method
 from pyro_causal.storage.problems import differences, problem_data, problem_from
-from pyro_causal.storage.versions import upgraded_data, versioned_text
+from pyro_causal.storage.versions import DYNAMIC_POLICIES, upgraded_data, versioned_text
 from pyro_causal.version import __version__
 
 
@@ -28,6 +28,7 @@ class Definition:
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
 
     def to_text(self) -> str:
+        has_policies = isinstance(self.problem, DynamicProblem) and self.problem.contexts
         return versioned_text(
             {
                 "kind": "definition",
@@ -38,7 +39,8 @@ class Definition:
                 "observations": dict(self.observations),
                 "release": __version__,
                 "time": datetime.now(UTC).isoformat(),
-            }
+            },
+            DYNAMIC_POLICIES if has_policies else 1,
         )
 
     @classmethod

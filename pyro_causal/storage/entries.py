@@ -6,8 +6,11 @@ from datetime import UTC, datetime
 from typing import Any
 
 from pyro_causal.estimate import Estimate
+from pyro_causal.graph.scope import Scope
+from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value
+from pyro_causal.storage import policy_file
 from pyro_causal.storage.plain import (
     Data,
     estimate_data,
@@ -16,7 +19,7 @@ from pyro_causal.storage.plain import (
     scope_from,
     values_from,
 )
-from pyro_causal.storage.versions import upgraded_data, versioned_text
+from pyro_causal.storage.versions import DYNAMIC_POLICIES, TooNew, upgraded_data, versioned_text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,15 +54,22 @@ class Commitment(Entry):
     """All that a step hands on, by the variables' full names.
 
     Attributes:
+        actions: The levels of the actions that are held constant.
         value: The target's mean under the decision; NaN if nothing is known of it.
         state: The mean and standard deviation of the step's variables under the decision.
         told: The number of the step's trials that were complete.
+        policy: That of all the step's actions, if any of them reads a context.
     """
 
     actions: Mapping[str, Value]
     value: Estimate
     state: Mapping[str, tuple[float, float]]
     told: int
+    policy: FrozenPolicy | None = None
+
+    @property
+    def scope(self) -> Scope:
+        return Scope(dict.fromkeys(self.actions, ())) if self.policy is None else self.policy.scope
 
 
 def text_of(entry: Entry) -> str:
@@ -70,7 +80,7 @@ def text_of(entry: Entry) -> str:
             own = {"kind": "correction", **_record_data(record)}
         case NewBudget(total):
             own = {"kind": "budget", "total": total}
-        case Commitment(actions, value, state, told):
+        case Commitment(actions, value, state, told, policy):
             own = {
                 "kind": "commitment",
                 "actions": dict(actions),
@@ -78,7 +88,9 @@ def text_of(entry: Entry) -> str:
                 "state": {name: [*map(float, moments)] for name, moments in state.items()},
                 "told": told,
             }
-    return versioned_text(own | {"step": entry.step, "time": entry.time.isoformat()})
+            own |= {} if policy is None else {"policy": policy_data(policy)}
+    shared = {"step": entry.step, "time": entry.time.isoformat()}
+    return versioned_text(own | shared, DYNAMIC_POLICIES if "policy" in own else 1)
 
 
 def entry_from(text: str) -> Entry:
@@ -93,9 +105,22 @@ def entry_from(text: str) -> Entry:
             return NewBudget(data["total"], **shared)
         case "commitment":
             state = {name: (mean, deviation) for name, (mean, deviation) in data["state"].items()}
-            value = estimate_from(data["value"])
-            return Commitment(values_from(data["actions"]), value, state, data["told"], **shared)
+            actions, value = values_from(data["actions"]), estimate_from(data["value"])
+            policy = _policy_from(data["policy"]) if "policy" in data else None
+            return Commitment(actions, value, state, data["told"], policy, **shared)
     raise ValueError(f"its kind, {data['kind']!r}, is unknown")
+
+
+def policy_data(policy: FrozenPolicy) -> Data:
+    """As in a policy's file, and with that file's version."""
+    rules = policy_file._data(policy.rules)
+    return {"version": policy_file._version_for(rules), "rules": rules}
+
+
+def _policy_from(data: Data) -> FrozenPolicy:
+    if data["version"] > policy_file.VERSION:
+        raise TooNew(data["version"], policy_file.VERSION)
+    return FrozenPolicy(policy_file._part(data["rules"]))
 
 
 def _record_data(record: Record) -> Data:

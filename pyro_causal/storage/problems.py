@@ -20,10 +20,11 @@ def problem_data(problem: Problem | DynamicProblem) -> Data:
         "costs": {name: cost_data(tariff) for name, tariff in _tariffs(problem).items()},
         "constraints": {name: list(bounds) for name, bounds in problem.constraints.items()},
         "max_actions": problem.max_actions,
+        "contexts": problem.contexts,
     }
     if isinstance(problem, DynamicProblem):
         return data | {"steps": problem.steps}
-    return data | {"contexts": problem.contexts, "narrow": problem.narrow}
+    return data | {"narrow": problem.narrow}
 
 
 def problem_from(data: Data) -> Problem | DynamicProblem:
@@ -40,7 +41,7 @@ def problem_from(data: Data) -> Problem | DynamicProblem:
         "max_actions": data["max_actions"],
     }
     if is_dynamic:
-        return DynamicProblem(*roles, data["steps"], **options)
+        return DynamicProblem(*roles, data["steps"], contexts=data.get("contexts", ()), **options)
     return Problem(*roles, data["contexts"], data["narrow"], **options)
 
 

@@ -9,17 +9,30 @@ from collections.abc import Callable
 
 from pyro_causal.storage.plain import Data, as_text
 
+# Version 2 has a dynamic problem's contexts, and commitments to policies.
+DYNAMIC_POLICIES = 2
+
+
+def _unchanged(data: Data) -> Data:
+    """For a version that only adds. Entries without the addition keep the version before it."""
+    return data
+
+
 # The first takes an entry of any kind from version 1 to 2, and so on. A new kind of entry, or a
 # change that an older release would misread, adds one. None is ever edited.
-UPGRADES: list[Callable[[Data], Data]] = []
+UPGRADES: list[Callable[[Data], Data]] = [_unchanged]
 
 
 class TooNew(Exception):
     """A later release wrote the entry."""
 
 
-def versioned_text(data: Data) -> str:
-    return as_text({"version": 1 + len(UPGRADES), **data})
+def versioned_text(data: Data, least: int = 1) -> str:
+    """In the first version from `least` on that will do, so older releases read what they can."""
+    version = 1 + len(UPGRADES)
+    while version > least and UPGRADES[version - 2] is _unchanged:
+        version -= 1
+    return as_text({"version": version, **data})
 
 
 def upgraded_data(text: str) -> Data:

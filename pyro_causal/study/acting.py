@@ -1,7 +1,7 @@
 """Setting those actions of a scope whose contexts have been seen."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pyro_causal.checks import as_mapping, listing
 from pyro_causal.errors import CausalError
@@ -16,11 +16,22 @@ if TYPE_CHECKING:
 Chooser = Callable[[Stage, Mapping[str, Value]], dict[str, Value]]
 
 
+def in_full(values: Mapping[str, Any], aliases: Mapping[str, str], argument: str) -> dict[str, Any]:
+    """`values` by their variables' full names. Only a dynamic study's have `aliases`."""
+    found = {}
+    for spelling, value in values.items():
+        if (name := aliases.get(spelling, spelling)) in found:
+            raise CausalError(f"{name!r} is given twice in {argument}; remove one.")
+        found[name] = value
+    return found
+
+
 def act(
     stages: Sequence[Stage],
     seen: object,
     settled: Mapping[str, Value],
     kinds: Mapping[str, str],
+    aliases: Mapping[str, str],
     choose: Chooser,
 ) -> tuple[dict[str, Value], dict[str, Value]]:
     """The actions that `seen` allows, and `settled` with them and their contexts added.
@@ -28,7 +39,7 @@ def act(
     What is already `settled` stays. `choose` gets a stage's own inputs and nothing else.
     """
     example = next((name for stage in stages for name in stage.contexts), "C")
-    reported = as_mapping({} if seen is None else seen, "seen", example)
+    reported = in_full(as_mapping({} if seen is None else seen, "seen", example), aliases, "seen")
     values = dict(settled)
     actions: dict[str, Value] = {}
     for stage in stages:
@@ -51,11 +62,13 @@ def act_on_frame(
     stages: Sequence[Stage],
     seen: "pd.DataFrame",
     kinds: Mapping[str, str],
+    aliases: Mapping[str, str],
     choose: Callable[[Stage, Rows], list[dict[str, Value]]],
 ) -> "pd.DataFrame":
     """As `act` for each row, but a stage chooses for all rows at once."""
     import pandas as pd
 
+    seen = seen.rename(columns=aliases) if aliases else seen
     rows: list[dict[str, Value]] = [{} for _ in seen.index]
     known: set[str] = set()
     actions: list[str] = []

@@ -30,12 +30,21 @@ class Ledger:
     Attributes:
         asked: When each trial was asked for. An imported one never was.
         doubts: What some trials showed about the domains, by their numbers.
+        aliases: The full names behind a step's other spellings, such as `Y` and `Y[t-1]`.
         is_committed: Later steps build on these trials.
     """
 
     def __init__(
-        self, problem: Problem, observations: Mapping[str, Sequence[Value]], step: int = 0
+        self,
+        problem: Problem,
+        observations: Mapping[str, Sequence[Value]],
+        step: int = 0,
+        aliases: Mapping[str, str] | None = None,
     ) -> None:
+        nodes = frozenset(problem.graph.nodes)
+        self.aliases = {
+            short: name for short, name in (aliases or {}).items() if short not in nodes
+        }
         self.problem, self.step, self.history = problem, step, History()
         self.budget = Budget(problem, self.history)
         self.asked: dict[int, datetime] = {}

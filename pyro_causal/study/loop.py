@@ -139,7 +139,8 @@ class Loop:
             nonlocal actions
             record, ledger = self.pending(number), self.ledger
             stages, choose = ledger.stages(record.scope), partial(self._choose, record)
-            actions, values = act(stages, seen, record.values, ledger.reader.kinds, choose)
+            kinds = ledger.reader.kinds
+            actions, values = act(stages, seen, record.values, kinds, ledger.aliases, choose)
             is_news = values.keys() != record.values.keys()
             return [ledger.budget.charged(replace(record, values=values))] if is_news else []
 

@@ -41,6 +41,7 @@ class Recommendation:
     _policy: "FixedPolicy" = field(repr=False)
     _kinds: Mapping[str, str] = field(repr=False, compare=False)
     constraints: Mapping[str, Estimate] = field(default_factory=dict, repr=False, compare=False)
+    _aliases: Mapping[str, str] = field(default_factory=dict, repr=False, compare=False)
 
     @overload
     def act(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]: ...
@@ -53,10 +54,10 @@ class Recommendation:
 
         A DataFrame, with a row for each context, gives one with a column for each such action.
         """
-        stages = self._policy.stages
+        stages, names = self._policy.stages, (self._kinds, self._aliases)
         if hasattr(seen, "columns") and hasattr(seen, "index"):
-            return act_on_frame(stages, seen, self._kinds, self._choose)
-        return act(stages, seen, {}, self._kinds, lambda s, known: self._choose(s, [known])[0])[0]
+            return act_on_frame(stages, seen, *names, self._choose)
+        return act(stages, seen, {}, *names, lambda s, known: self._choose(s, [known])[0])[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a JSON file, from which `load` gives the same actions."""
@@ -101,7 +102,7 @@ class Recommendation:
 
 
 class PolicyView:
-    """A recommendation stage by stage, for plots and reports."""
+    """A recommendation stage by stage, for plots, reports and commitments."""
 
     def __init__(self, best: Recommendation) -> None:
         self._best, self.stages = best, best._policy.stages
@@ -109,6 +110,10 @@ class PolicyView:
     def choose(self, stage: Stage, rows: Rows) -> list[dict[str, Value]]:
         """The stage's actions for each row of its inputs."""
         return self._best._choose(stage, rows)
+
+    def frozen(self) -> FrozenPolicy:
+        """The policy as numbers. Raises a `CausalError` for a user's own kernel."""
+        return self._best._frozen or self._best._freeze()
 
     def contrasts(self, stage: Stage, rows: Rows) -> "np.ndarray":
         """By how many standard errors each row's mean differs from the first row's."""

@@ -39,7 +39,7 @@ def require_scm(system: object, instead: str) -> SCM:
     return system
 
 
-class _UnusableContext(CausalError):
+class UnusableContext(CausalError):
     """The model gave a context that is NaN or infinite."""
 
 
@@ -99,7 +99,7 @@ class Simulator:
         seed = int(stream(self.study.seed, Purpose.SIMULATION, trial.number).integers(2**63))
         try:
             draws = self.draw(trial.scope, policy, samples, seed)
-        except _UnusableContext as error:
+        except UnusableContext as error:
             self.study.fail(trial)
             warn(f"Trial {trial.number} failed, because {error}.")
             return
@@ -116,7 +116,7 @@ class Simulator:
             }
             for name, value in seen.items():
                 if not is_usable(value):
-                    raise _UnusableContext(f"the context {name!r} is {value}")
+                    raise UnusableContext(f"the context {name!r} is {value}")
             chosen |= trial.act(seen)
         return for_model(self.labels, action, chosen[action])
 

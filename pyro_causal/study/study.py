@@ -221,8 +221,9 @@ class BaseStudy:
         Raises:
             Infeasible: If none is believed to meet the constraints.
         """
-        kinds, best = self._loop.latest.reader.kinds, self._search.best()
-        return Recommendation(best.policy.scope, best.value, best.policy, dict(kinds), best.means)
+        ledger, best = self._loop.latest, self._search.best()
+        kinds, policy = dict(ledger.reader.kinds), best.policy
+        return Recommendation(policy.scope, best.value, policy, kinds, best.means, ledger.aliases)
 
     def predict(
         self, actions: Mapping[str, Any], seen: Mapping[str, Any] | None = None

@@ -60,6 +60,11 @@ class StudyView:
         return self._ledger.reader.kinds
 
     @property
+    def aliases(self) -> Mapping[str, str]:
+        """The full names behind a dynamic step's other spellings, such as `Y` and `Y[t-1]`."""
+        return self._ledger.aliases
+
+    @property
     def step(self) -> int:
         """Its step in a dynamic study, and otherwise 0."""
         return self._ledger.step

@@ -79,7 +79,7 @@ def test_steps_make_a_dynamic_problem(read):
         ('["Rain"]', '"Rain"', "contexts cannot hold 'Rain'. Write a list"),
         ('["Rain"]', '["Rian"]', "Unknown context 'Rian'"),
         ("max_actions = 2", "max_actions = true", "max_actions must be a whole number"),
-        ("max_actions = 2", "steps = 2", "steps takes no contexts"),
+        ("max_actions = 2", "steps = 2\nnarrow = []", "steps takes no narrow"),
         ("max_actions = 2", 'hidden = ["U"]', "Unknown hidden variable 'U'"),
         ("[constraints]", "[constraints]\nsteps = 2", r"'steps' is under \[constraints\]"),
         ("Water <-> Yield", "Water -- Yield", "graph, at 'Water -- Yield'.*undirected"),

@@ -1,4 +1,4 @@
-"""The fixtures were written by the first release. They are never edited or written again."""
+"""Each fixture was written when its version was new. They are never edited or written again."""
 
 import json
 import math
@@ -109,6 +109,15 @@ def test_a_contextual_study_of_version_1_is_joined_halfway_through_a_trial(stora
     assert (joined.seed, levels["Feed"]) == (3, 0.8214219378081326)
     joined.tell(1, {"Y": 2.0})
     assert loaded.to_dataframe()["Y"].tolist() == [1.0, 2.0]
+
+
+def test_a_dynamic_study_of_version_2(storage):
+    study = pc.Study.load(restore("dynamic_2.sql", storage))
+    assert study.problem.contexts == ("C", "Y[t-1]")
+    assert (study.step, len(study.pending)) == (1, 1)
+    assert study.decisions[0]["X"](C=0.25) == pytest.approx(0.259362, abs=1e-6)
+    study.tell(0, {"C": 0.5, "X": 0.5, "Y": 0.0, "Y[t-1]": -0.1})
+    assert study.to_dataframe()["Y[t-1]"].iloc[-1] == -0.1
 
 
 def test_the_methods_of_version_1():

@@ -3,12 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pyro_causal.mechanisms.encoding import Rows
-from pyro_causal.search.surrogate import RewardModel
-
 # As shares of each input's range: trials nearer than the first count as the same, and a failure
 # says little about those further than the second.
-SAME_PLACE, _REACH = 0.01, 0.25
+SAME_PLACE, REACH = 0.01, 0.25
 _MOST_TRIALS = 300
 
 
@@ -23,54 +20,40 @@ class FailureRisk:
         self, failures: np.ndarray, successes: np.ndarray, split: int, reward: float
     ) -> None:
         """The first `split` columns of the inputs are contexts. A failure counts as `reward`."""
-        self._reward = reward
-        self._columns: slice | None = None
+        self.reward = reward
+        self.columns: slice | None = None
         if not len(failures):
             return
         failures, successes = failures[-_MOST_TRIALS:], successes[-_MOST_TRIALS:]
-        self._trials = np.concatenate([failures, successes])
-        self._failed = np.arange(len(self._trials)) < len(failures)
+        self.trials = np.concatenate([failures, successes])
+        self.failed = np.arange(len(self.trials)) < len(failures)
         suspects = [slice(split, None), *([slice(None)] if split else [])]
         blameless = [self._error(slice(split))] if split else []
-        rate_of_others = (len(failures) - self._failed) / max(1, len(self._failed) - 1)
-        blameless.append(float(np.mean((rate_of_others - self._failed) ** 2)))
+        rate_of_others = (len(failures) - self.failed) / max(1, len(self.failed) - 1)
+        blameless.append(float(np.mean((rate_of_others - self.failed) ** 2)))
         errors = [self._error(columns) for columns in suspects]
         if min(errors) < min(blameless):
-            self._columns = suspects[int(np.argmin(errors))]
-
-    @classmethod
-    def of(cls, model: RewardModel, failed: Rows) -> "FailureRisk | None":
-        if not failed:
-            return None
-        split = model.contexts.features(failed[:1]).shape[1]
-        # A failure counts as a standard deviation below the worst outcome.
-        reward = float(model.regression.y.min()) - 1
-        return cls(
-            model.inputs_of(failed[-_MOST_TRIALS:]),
-            model.regression.X[model.first_real :],
-            split,
-            reward,
-        )
+            self.columns = suspects[int(np.argmin(errors))]
 
     def discount(self, inputs: np.ndarray, belief: np.ndarray) -> np.ndarray:
         """Move `belief`, whose last axis is a mean and any deviations, towards a sure failure."""
-        if self._columns is None:
+        if self.columns is None:
             return belief
         # Squared, so that the edge of a failing region can still be approached.
-        weight = self._shares(self._nearness(inputs, self._columns)) ** 2
-        failure = np.array([self._reward] + [1e-9] * (belief.shape[-1] - 1))
+        weight = self._shares(self._nearness(inputs, self.columns)) ** 2
+        failure = np.array([self.reward] + [1e-9] * (belief.shape[-1] - 1))
         return np.asarray(belief + weight.reshape(*belief.shape[:-1], 1) * (failure - belief))
 
     def _error(self, columns: slice) -> float:
         """The error of predicting each trial's failure from all the others."""
-        nearness = self._nearness(self._trials, columns)
+        nearness = self._nearness(self.trials, columns)
         np.fill_diagonal(nearness, 0)
-        return float(np.mean((self._shares(nearness) - self._failed) ** 2))
+        return float(np.mean((self._shares(nearness) - self.failed) ** 2))
 
     def _nearness(self, inputs: np.ndarray, columns: slice) -> np.ndarray:
-        trials = self._trials[:, columns]
+        trials = self.trials[:, columns]
         squares = cdist(inputs[:, columns], trials, "sqeuclidean") / trials.shape[1]
         return np.asarray((squares + SAME_PLACE**2) ** -2)
 
     def _shares(self, nearness: np.ndarray) -> np.ndarray:
-        return np.asarray(nearness @ self._failed / (nearness.sum(1) + _REACH**-4))
+        return np.asarray(nearness @ self.failed / (nearness.sum(1) + REACH**-4))

@@ -1,4 +1,4 @@
-"""Searching an action space for many contexts at once, without gradients."""
+"""Searching an action space for many contexts at once."""
 
 import itertools
 from collections.abc import Callable
@@ -6,12 +6,14 @@ from functools import cache
 
 import numpy as np
 import torch
+from scipy.optimize import minimize
 
 from pyro_causal.acquisition.space import ActionSpace
 
-_MOST_SPREAD_POINTS = 256
+MOST_SPREAD_POINTS = 256
 _MOST_AXES_FOR_CORNERS = 5
 _STEPS = np.array([-1.0, -1 / 3, 1 / 3, 1.0])
+_NUDGE = 1e-4
 
 
 def maximise(
@@ -21,7 +23,7 @@ def maximise(
     rounds: int,
     rank: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda points, results: results,
     shift: np.ndarray | float = 0.0,
-    most: int = _MOST_SPREAD_POINTS,
+    most: int = MOST_SPREAD_POINTS,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best point for each context, and its result.
 
@@ -67,8 +69,30 @@ def maximise(
     return points[rows, leader], results[rows, leader]
 
 
+def polish(
+    score: Callable[[np.ndarray], np.ndarray], start: np.ndarray, axes: np.ndarray, steps: int
+) -> None:
+    """Score points, (k, actions), along a quasi-Newton ascent from `start` on some real `axes`.
+
+    Steps along single axes make little headway in a curved valley.
+    """
+    nudges = _NUDGE * np.eye(len(start))[axes]
+
+    def loss(levels: np.ndarray) -> tuple[float, np.ndarray]:
+        point = start.copy()
+        point[axes] = levels
+        ups, downs = (point + nudges).clip(0, 1), (point - nudges).clip(0, 1)
+        scores = score(np.vstack([point, ups, downs])).clip(-1e30, 1e30)
+        above, below = np.split(scores[1:], 2)
+        return -scores[0], (below - above) / (ups - downs).sum(1)
+
+    options = {"maxfun": steps, "maxls": 8, "ftol": 1e-12, "gtol": 1e-12}
+    bounds = [(0, 1)] * len(axes)
+    minimize(loss, start[axes], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+
+
 def candidate_points(
-    space: ActionSpace, shift: np.ndarray | float = 0.0, most: int = _MOST_SPREAD_POINTS
+    space: ActionSpace, shift: np.ndarray | float = 0.0, most: int = MOST_SPREAD_POINTS
 ) -> np.ndarray:
     """Points spread over the whole space, its bounds included."""
     inside = (spread_points(space.size)[:most] + shift) % 1
@@ -79,7 +103,7 @@ def candidate_points(
 @cache
 def spread_points(size: int, count: int | None = None) -> np.ndarray:
     """Evenly spread points of the unit cube; so is every leading part of them."""
-    count = count or min(_MOST_SPREAD_POINTS, 16 * 2**size)
+    count = count or min(MOST_SPREAD_POINTS, 16 * 2**size)
     return torch.quasirandom.SobolEngine(size).draw(count, dtype=torch.float64).numpy()
 
 

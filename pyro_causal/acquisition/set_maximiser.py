@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from pyro_causal.acquisition.maximiser import maximise
+from pyro_causal.acquisition.maximiser import maximise, polish
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.problem.values import Value
 
@@ -16,14 +16,14 @@ _FIRST_LOOK = 512
 
 
 @dataclass(frozen=True)
-class Settings:
+class Interventions:
     """Constant interventions: which actions each sets, and their points; both (n, actions)."""
 
     masks: np.ndarray
     points: np.ndarray
 
     @classmethod
-    def of(cls, space: ActionSpace, levels: Sequence[Mapping[str, Value]]) -> "Settings":
+    def of(cls, space: ActionSpace, levels: Sequence[Mapping[str, Value]]) -> "Interventions":
         filler = space.values(np.zeros(space.size))
         masks = np.array([[name in row for name in space.domains] for row in levels], dtype=bool)
         points = space.points([{**filler, **row} for row in levels])
@@ -32,12 +32,12 @@ class Settings:
     def __len__(self) -> int:
         return len(self.masks)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Settings":
-        return Settings(self.masks[rows], self.points[rows])
+    def __getitem__(self, rows: slice | np.ndarray) -> "Interventions":
+        return Interventions(self.masks[rows], self.points[rows])
 
-    def __add__(self, other: "Settings") -> "Settings":
+    def __add__(self, other: "Interventions") -> "Interventions":
         masks = np.concatenate([self.masks, other.masks])
-        return Settings(masks, np.concatenate([self.points, other.points]))
+        return Interventions(masks, np.concatenate([self.points, other.points]))
 
     def levels(self, space: ActionSpace, row: int) -> dict[str, Value]:
         values = space.values(self.points[row].clip(0, 1)).items()
@@ -49,17 +49,19 @@ class Settings:
 
 
 def best_setting(
-    score: Callable[[Settings], np.ndarray],
+    score: Callable[[Interventions], np.ndarray],
     space: ActionSpace,
     sets: np.ndarray,
-    starts: Settings,
+    starts: Interventions,
     rounds: int,
     rng: np.random.Generator,
-) -> Settings:
+    steps: int = 0,
+) -> Interventions:
     """The intervention with the highest score, among the masks `sets`.
 
     An action's best level is often the same in many sets. So every set is scored at the best
-    levels found so far, and only the leading sets are searched in full.
+    levels found so far, and only the leading sets are searched in full. The winner's
+    real levels are then polished for some `steps`.
     """
     owners = np.arange(max(_FIRST_LOOK, len(sets))) % len(sets)
     points = rng.random((len(owners), space.size))
@@ -82,15 +84,17 @@ def best_setting(
             break
         searched.update(pool.owners[leaders].tolist())
         pool.refine(leaders, rounds, rng)
+    if steps:
+        pool.polish(steps)
     best = pool.leaders()[:1]
-    return Settings(sets[pool.owners[best]], pool.points[best])
+    return Interventions(sets[pool.owners[best]], pool.points[best])
 
 
 class _Pool:
     """Scored points, each belonging to one of `sets`."""
 
     def __init__(
-        self, score: Callable[[Settings], np.ndarray], space: ActionSpace, sets: np.ndarray
+        self, score: Callable[[Interventions], np.ndarray], space: ActionSpace, sets: np.ndarray
     ) -> None:
         self._score, self._space, self._sets = score, space, sets
         self.owners, self.scores = np.empty(0, dtype=int), np.empty(0)
@@ -98,7 +102,7 @@ class _Pool:
 
     def add(self, owners: np.ndarray, points: np.ndarray) -> np.ndarray:
         points = self._space.snap(points)
-        scores = self._score(Settings(self._sets[owners], points))
+        scores = self._score(Interventions(self._sets[owners], points))
         self.owners, self.scores = np.append(self.owners, owners), np.append(self.scores, scores)
         self.points = np.concatenate([self.points, points])
         return scores
@@ -124,6 +128,12 @@ class _Pool:
         if len(neighbours):
             levels = np.tile(np.linspace(0, 1, _NEW_LEVELS), len(neighbours))[:, None]
             self.add(neighbours.repeat(_NEW_LEVELS), np.where(mask, self.points[best], levels))
+
+    def polish(self, steps: int) -> None:
+        owner, start = self.owners[best := self.leaders()[0]], self.points[best]
+        axes = np.flatnonzero(self._sets[owner] & (self._space.cell_widths == 0))
+        if len(axes) > 1:
+            polish(lambda points: self.add(np.full(len(points), owner), points), start, axes, steps)
 
     def refine(self, leaders: np.ndarray, rounds: int, rng: np.random.Generator) -> None:
         owners, centres = self.owners[leaders], self.points[leaders]

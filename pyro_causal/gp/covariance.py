@@ -4,9 +4,10 @@ Any kernel works, through its own `forward` and autograd. A search calls it a do
 on small arrays, where Pyro's overhead outweighs the sums, so the usual ones have closed forms.
 """
 
+import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from pyro.contrib import gp
 from scipy.spatial.distance import cdist
 from torch.nn.utils import vector_to_parameters
 
-from pyro_causal.gp.kernels import Trended
+from pyro_causal.gp.kernels import Curved, Trended
 
 # Maps the slope of a loss in the covariance matrix to its slope in the parameters.
 Pullback = Callable[[np.ndarray], np.ndarray]
@@ -32,29 +33,20 @@ _OTHER_WIDTH = 0.75
 # Beside a quadratic, a few noisy trials would soon rule out an input. And the quadratic can be
 # far larger than the targets' spread, once the trials crowd round its top.
 _BESIDE_A_TREND, _OF_A_TREND = 0.65, 1.5
-
-
-class Tunable(Protocol):
-    """A covariance function whose parameters have normal priors: `initial` ± `widths`.
-
-    A constant mean with the prior variance `level` is added to it.
-    """
-
-    level: float
-    initial: np.ndarray
-    widths: np.ndarray
-
-    def load(self, parameters: np.ndarray) -> None: ...
-
-    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray: ...
-
-    def diagonal(self, points: np.ndarray) -> np.ndarray: ...
-
-    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]: ...
+# A mechanism's priors. Its variances may fall a long way, so they are wide but steep near the top.
+_OF_A_LENGTH, _OF_A_PART, _STEEPNESS, _TAILS = 1.0, 4.0, 4.0, 0.3
+_LEVEL_OF_A_PLANE = 100.0
+# The width of a prior whose parameter is not to be learned.
+FIXED = 1e-3
 
 
 class Covariance:
-    """`names` and `initial` describe the kernel's free parameters, unconstrained and flattened."""
+    """A kernel, plus a constant mean with the prior variance `level`.
+
+    Attributes:
+        names: Those of the kernel's free parameters, unconstrained and flattened.
+        initial, widths: The centres and scales of their priors.
+    """
 
     level = LEVEL_VARIANCE
 
@@ -76,7 +68,18 @@ class Covariance:
         """A new kernel with the parameters last loaded. Pyro lets no model adopt a used one."""
         twin = Covariance(self._make_kernel)
         twin.load(self._loaded)
-        return twin.kernel
+        return gp.kernels.Sum(twin.kernel, self.level)
+
+    def twin(self, parameters: np.ndarray) -> Self:
+        """The same covariance with other parameters."""
+        twin = type(self)(self._make_kernel) if type(self) is Covariance else copy.copy(self)
+        twin.load(parameters)
+        return twin
+
+    def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """The negative log prior, up to a constant, and its gradient."""
+        distance = (parameters - self.initial) / self.widths
+        return float(0.5 * distance @ distance), distance / self.widths
 
     def load(self, parameters: np.ndarray) -> None:
         self._loaded = parameters.copy()
@@ -89,6 +92,10 @@ class Covariance:
 
     def diagonal(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(self.kernel.forward(torch.tensor(points), diag=True).detach().numpy())
+
+    def among(self, groups: np.ndarray) -> np.ndarray:
+        """The mean covariance within each group of points, (groups, k, features)."""
+        return np.array([self.between(points, points).mean() for points in groups])
 
     def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
         with torch.enable_grad():
@@ -145,13 +152,13 @@ class _ClosedTrended(Covariance):
 
     def __init__(self, make_kernel: Callable[[], gp.kernels.Kernel]) -> None:
         super().__init__(make_kernel)
-        self._local = _ClosedForm(partial(_first_summand, make_kernel))
+        self._local: _ClosedForm = _ClosedForm(partial(_first_summand, make_kernel))
         self.widths[1:], self.widths[-2] = _BESIDE_A_TREND, _OF_A_TREND
         self.load(self.initial)
 
     def load(self, parameters: np.ndarray) -> None:
         self._loaded = parameters.copy()
-        self._local.load(parameters[:-2])
+        self._local = self._local.twin(parameters[:-2])
         self._variance, self._bias = np.exp(parameters[-2:])
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -174,6 +181,73 @@ class _ClosedTrended(Covariance):
         return local + trend, pullback
 
 
+class CurvedCovariance(Covariance):
+    """`Curved` in closed form, or only its plane if it `is_linear`.
+
+    The variances' priors have heavy tails, so that a few exact points can rule a part out.
+    """
+
+    def __init__(self, input_dim: int, is_linear: bool = False) -> None:
+        super().__init__(partial(Curved, input_dim, is_linear))
+        self._is_variance = np.array([name == "variance" for name in self.names])
+        self.widths = np.where(self._is_variance, _OF_A_PART, _OF_A_LENGTH)
+        self.widths = np.full(len(self.names), FIXED) if is_linear else self.widths
+        self.level = _LEVEL_OF_A_PLANE if is_linear else LEVEL_VARIANCE
+        self.load(self.initial)
+
+    def penalty(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        distance = (parameters - self.initial) / self.widths
+        # Pseudo-Huber: normal near the centre, and exponential below it.
+        tails = np.where(self._is_variance & (distance < 0), _TAILS, 1e3)
+        root = np.sqrt(1 + (distance / tails) ** 2)
+        steepness = np.where(self._is_variance, _STEEPNESS, 1.0)
+        value = (steepness * tails**2 * (root - 1)).sum()
+        return float(value), steepness * distance / root / self.widths
+
+    def load(self, parameters: np.ndarray) -> None:
+        self._loaded, values = parameters.copy(), np.exp(parameters)
+        self.variance, self.lengthscales = values[0], values[1:-2]
+        self.linear, self.quadratic = values[-2:]
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        matrix, products = self._local(first, second), first @ second.swapaxes(-1, -2)
+        trend = self.quadratic * products
+        trend += self.linear
+        trend *= products
+        matrix += trend
+        return matrix
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        squares = np.einsum("ij,ij->i", points, points)
+        return np.asarray(self.variance + squares * (self.linear + self.quadratic * squares))
+
+    def among(self, groups: np.ndarray) -> np.ndarray:
+        return np.asarray(self.between(groups, groups).mean((1, 2)))
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        local, products = self._local(points, points), points @ points.T
+        plane, square = self.linear * products, self.quadratic * products * products
+        scaled = points / self.lengthscales
+
+        def pullback(slope: np.ndarray) -> np.ndarray:
+            pull = slope * local
+            totals = pull.sum(1)
+            spread = 2 * (totals @ scaled**2 - (scaled * (pull @ scaled)).sum(0))
+            return np.array([totals.sum(), *spread, np.vdot(slope, plane), np.vdot(slope, square)])
+
+        return local + plane + square, pullback
+
+    def _local(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The RBF part. One product gives its exponents, since the forward pass lives here."""
+        left, right = (np.ones((*p.shape[:-1], p.shape[-1] + 2)) for p in (first, second))
+        left[..., 2:], right[..., 2:] = first / self.lengthscales, second / self.lengthscales
+        left[..., 0] = -0.5 * np.einsum("...i,...i->...", left[..., 2:], left[..., 2:])
+        right[..., 1] = self._loaded[0] - 0.5 * np.square(right[..., 2:]).sum(-1)
+        exponents = left @ right.swapaxes(-1, -2)
+        # The floor keeps clear of subnormal numbers, which are very slow.
+        return np.exp(np.maximum(exponents, -200.0, out=exponents), out=exponents)
+
+
 def _first_summand(make_kernel: Callable[[], gp.kernels.Kernel]) -> gp.kernels.Kernel:
     return cast(gp.kernels.Kernel, make_kernel().kern0)
 
@@ -182,17 +256,21 @@ def _centred(points: np.ndarray) -> np.ndarray:
     return np.asarray(np.minimum(np.maximum(points - 0.5, -1), 1) * (2 / points.shape[1] ** 0.5))
 
 
-def rbf(squares: np.ndarray, with_steepness: bool) -> _Shape:
-    shape = np.exp(-0.5 * squares)
+def rbf(squares: Any, with_steepness: bool) -> _Shape:
+    shape = _exp(-0.5 * squares)
     return shape, 0.5 * shape if with_steepness else 0.0
 
 
-def matern52(squares: np.ndarray, with_steepness: bool) -> _Shape:
-    root = np.sqrt(5 * squares)
-    decay = np.exp(-root)
-    return (1 + root + 5 / 3 * squares) * decay, 5 / 6 * (
-        1 + root
-    ) * decay if with_steepness else 0.0
+def matern52(squares: Any, with_steepness: bool) -> _Shape:
+    # A root has no gradient at zero.
+    root = (5 * squares + 1e-30).sqrt() if torch.is_tensor(squares) else np.sqrt(5 * squares)
+    decay = _exp(-root)
+    steepness = 5 / 6 * (1 + root) * decay if with_steepness else 0.0
+    return (1 + root + 5 / 3 * squares) * decay, steepness
+
+
+def _exp(values: Any) -> Any:
+    return values.exp() if torch.is_tensor(values) else np.exp(values)
 
 
 _PROFILES: dict[type, Profile] = {

@@ -1,69 +1,138 @@
 """Choosing a kernel's hyperparameters and the noise level by maximum a posteriori."""
 
 import math
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.optimize import minimize
 
 from pyro_causal.errors import CausalError
-from pyro_causal.gp.covariance import Tunable
-from pyro_causal.gp.regression import Regression
-from pyro_causal.gp.sparse import regression_for
+from pyro_causal.gp.covariance import Covariance
+from pyro_causal.gp.regression import CachedGP, Regression
+from pyro_causal.gp.sparse import SparseRegression
 
-# The noise variance has a gamma prior. It leans towards noise, so that a few lucky trials are not
-# taken for a peak, yet a handful of consistent ones overrules it.
-_NOISE_SHAPE, _NOISE_RATE = 0.75, 2.0
-_FIRST_NOISE = 0.05
-_NOISE_BOUNDS = math.log(1e-6), math.log(10.0)
+_FIRST_NOISE, _MOST_NOISE = 0.05, 10.0
+# Each kernel parameter stays within this many of its prior's widths.
 _REACH = 5.0
-_MOST_POINTS = 400
-# With few points the posterior has several modes, so a warm start is not trusted alone.
-_MOST_POINTS_TO_RESTART = 100
 _STOPPING = {"maxiter": 40, "maxfun": 60, "ftol": 1e-4, "gtol": 0.02}
 _FAILED = 1e10
+_HYPERPARAMETER_DRAWS = 8
+# The noise multiplier of a point that only holds a place.
+NO_INFORMATION = 1e16
 
 
-class Fit(NamedTuple):
-    """`tuning` holds the kernel's parameters and the log noise, and `penalty` how odd they are."""
+@dataclass(frozen=True)
+class Noise:
+    """A gamma prior on the noise variance of standardised targets, from `least` to `most`.
 
-    regression: Regression
-    tuning: np.ndarray
+    The default leans towards noise, so that a few lucky trials are not taken for a peak, yet a
+    handful of consistent ones overrules it.
+    """
+
+    shape: float = 0.75
+    rate: float = 2.0
+    least: float = 1e-6
+    most: float = _MOST_NOISE
+
+
+@dataclass(frozen=True)
+class Size:
+    """The most points that tune a model, that an exact one holds, and that induce a sparse one."""
+
+    tuning: int = 400
+    exact: int = 800
+    inducing: int = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model and how it was tuned.
+
+    Attributes:
+        parameters, penalty: The kernel's and the log noise, and their negative log prior.
+        rows: The points that tuned it.
+    """
+
+    gp: CachedGP
+    parameters: np.ndarray
     penalty: float
+    loss: "Loss"
+    size: Size
+    rows: np.ndarray
+
+    def on(self, keep: np.ndarray, gp: CachedGP | None = None) -> CachedGP:
+        """The model, or another `gp` like it, with only the points in the mask `keep`."""
+        gp = gp or self.gp
+        # One point that says nothing stands in for none.
+        rows, scale = (keep, 1.0) if keep.any() else (np.arange(1), NO_INFORMATION)
+        X, y, multipliers = gp.inputs[rows], gp.targets[rows], scale * gp.multipliers[rows]
+        return regression_for(X, y, gp.covariance, gp.noise_variance, multipliers, self.size)
+
+    def alternatives(self, gp: CachedGP | None = None) -> Iterator[CachedGP]:
+        """Its points under draws of the hyperparameters, by Laplace's approximation."""
+        loss, best, gp = self.loss, self.parameters, gp or self.gp
+        (lowest, slope), steps = loss(best), 1e-3 * np.eye(len(best))
+        curvature = np.array([loss(best + step)[1] - slope for step in steps]) / 1e-3
+        # In units of the priors' widths, since the posterior is no wider than they are.
+        widths = np.append(loss.covariance.widths, 2.0)
+        strengths, axes = np.linalg.eigh((curvature + curvature.T) / 2 * np.outer(widths, widths))
+        scores = np.random.default_rng(0).normal(size=(_HYPERPARAMETER_DRAWS // 2, len(best)))
+        for score in (*scores, *-scores):
+            step = widths * (axes @ (score / np.sqrt(strengths.clip(1.0))))
+            # The posterior can fall off much faster than its curvature says.
+            for share in (1.0, 0.6, 0.3, 0.0):
+                point = (best + share * step).clip(*loss.bounds.T)
+                if loss(point)[0] - lowest <= 2 + score @ score:
+                    break
+            covariance, noise = gp.covariance.twin(point[:-1]), math.exp(point[-1])
+            yield regression_for(
+                gp.inputs, gp.targets, covariance, noise, gp.multipliers, self.size
+            )
 
 
 def fit(
     X: np.ndarray,
     y: np.ndarray,
-    covariance: Tunable,
-    warm_start: np.ndarray | None,
-    shares: np.ndarray | None = None,
-    most_points: int = _MOST_POINTS,
-    least_noise: float = 0.0,
+    covariance: Covariance,
+    starts: Iterable[np.ndarray | None] = (None,),
+    multipliers: np.ndarray | float = 1.0,
+    noise: Noise = Noise(),
+    size: Size = Size(),
+    first_kept: int | None = None,
 ) -> Fit:
-    """Tune `covariance` in place. `shares` are the points' relative noise variances.
+    """The model of the best hyperparameters that searches from `starts` visit.
 
-    However the search ends, the best point that it visited is used, or else its start.
+    A start of None is the priors' centre. If there are too many points to tune by, those from
+    `first_kept` on are preferred.
     """
-    shares = np.ones(len(X)) if shares is None else shares
-    spaced = np.linspace(0, len(X) - 1, min(len(X), most_points)).round().astype(int)
-    loss = Loss(X[spaced], y[spaced], covariance, shares[spaced])
-    loss.bounds[-1] = loss.bounds[-1].clip(math.log(least_noise or 1e-300))
-    loss.start[-1] = max(loss.start[-1], loss.bounds[-1, 0])
-    starts = [loss.start]
-    if warm_start is not None and warm_start.shape == loss.start.shape:
-        starts = [warm_start, *starts] if len(X) <= _MOST_POINTS_TO_RESTART else [warm_start]
+    multipliers = multipliers * np.ones(len(X))
+    rows = _tuning_rows(len(X), size.tuning, first_kept)
+    loss = Loss(X[rows], y[rows], covariance, multipliers[rows], noise)
     for start in starts:
+        start = loss.start if start is None else start
         minimize(loss, start, jac=True, method="L-BFGS-B", bounds=loss.bounds, options=_STOPPING)
-    covariance.load(loss.best[:-1])
-    for inflation in 10.0 ** np.arange(12):
-        # More noise makes any finite covariance matrix positive definite.
+    best = loss.best
+    gp = regression_for(X, y, covariance.twin(best[:-1]), math.exp(best[-1]), multipliers, size)
+    return Fit(gp, best, loss.penalty(best)[0], loss, size, rows)
+
+
+def regression_for(
+    X: np.ndarray,
+    y: np.ndarray,
+    covariance: Covariance,
+    noise: float,
+    multipliers: np.ndarray | float,
+    size: Size = Size(),
+) -> CachedGP:
+    # More noise makes any finite covariance matrix positive definite.
+    for inflated in noise * 10.0 ** np.arange(16):
         with suppress(np.linalg.LinAlgError, ValueError):
-            noise = math.exp(loss.best[-1]) * inflation
-            regression = regression_for(X, y, covariance, noise, shares)
-            return Fit(regression, loss.best, loss.penalty(loss.best)[0])
+            if len(X) <= size.exact:
+                return Regression(X, y, covariance, float(inflated), multipliers)
+            return SparseRegression(X, y, covariance, float(inflated), multipliers, size.inducing)
     raise CausalError("The kernel gives no valid covariance matrix; check it for NaN.")
 
 
@@ -71,21 +140,26 @@ class Loss:
     """The negative log posterior, and its gradient, of the kernel's parameters and log noise."""
 
     def __init__(
-        self, X: np.ndarray, y: np.ndarray, covariance: Tunable, shares: np.ndarray | float = 1.0
+        self,
+        X: np.ndarray,
+        y: np.ndarray,
+        covariance: Covariance,
+        multipliers: np.ndarray | float = 1.0,
+        noise: Noise = Noise(),
     ) -> None:
-        self.X, self.y, self.covariance, self.shares = X, y, covariance, shares
-        self.widths = covariance.widths
-        reach = covariance.initial[:, None] + np.outer(self.widths, [-_REACH, _REACH])
-        self.bounds = np.vstack([reach, _NOISE_BOUNDS])
-        self.start = np.append(covariance.initial, math.log(_FIRST_NOISE))
-        self.best, self._lowest = self.start, math.inf
+        self.X, self.y, self.covariance, self.multipliers = X, y, covariance, multipliers
+        reach = covariance.initial[:, None] + np.outer(covariance.widths, [-_REACH, _REACH])
+        self.bounds = np.vstack([reach, [math.log(noise.least), math.log(noise.most)]])
+        first = min(max(_FIRST_NOISE, noise.least), noise.most)
+        self.start = np.append(covariance.initial, math.log(first))
+        self.best, self._lowest, self._noise = self.start, math.inf, noise
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         self.covariance.load(point[:-1])
-        noise = math.exp(point[-1]) * self.shares
+        noise = math.exp(point[-1]) * self.multipliers
         matrix, pullback = self.covariance.with_pullback(self.X)
         matrix += self.covariance.level
-        matrix[np.diag_indices_from(matrix)] += noise
+        matrix.flat[:: len(matrix) + 1] += noise
         factor, failed = dpotrf(matrix.T, lower=1, overwrite_a=1)
         if failed or not np.isfinite(factor.diagonal()).all():
             return _FAILED, np.zeros_like(point)
@@ -106,7 +180,28 @@ class Loss:
 
     def penalty(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The negative log prior, up to a constant, and its gradient."""
-        distance = (point[:-1] - self.covariance.initial) / self.widths
-        scaled_noise = _NOISE_RATE * math.exp(point[-1])
-        value = 0.5 * distance @ distance + scaled_noise - _NOISE_SHAPE * point[-1]
-        return float(value), np.append(distance / self.widths, scaled_noise - _NOISE_SHAPE)
+        (value, slope), prior = self.covariance.penalty(point[:-1]), self._noise
+        scaled = prior.rate * math.exp(point[-1])
+        return value + scaled - prior.shape * float(point[-1]), np.append(
+            slope, scaled - prior.shape
+        )
+
+
+def checkpoint(count: int, every_until: int, growth: float) -> int:
+    """The greatest number of points, up to `count`, at which a model is tuned afresh.
+
+    A model that is only extended in between depends on its points alone, so a reloaded study
+    need not replay earlier fits.
+    """
+    last = min(count, every_until)
+    while last and (following := math.ceil(last * growth ** (1 + (last > 100)))) <= count:
+        last = following
+    return last
+
+
+def _tuning_rows(count: int, most: int, first_kept: int | None) -> np.ndarray:
+    """Evenly spaced rows. Those from `first_kept` on get up to half of the places, or more."""
+    if first_kept is None or count <= most:
+        return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+    later = _tuning_rows(count - first_kept, max(most // 2, most - first_kept), None)
+    return np.append(_tuning_rows(first_kept, most - len(later), None), first_kept + later)

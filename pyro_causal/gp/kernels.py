@@ -49,6 +49,26 @@ class Trended(gp.kernels.Sum):
         super().__init__(default_kernel(input_dim), Quadratic(input_dim))
 
 
+class Square(gp.kernels.DotProduct):
+    """A random quadratic form."""
+
+    def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
+        return cast(Tensor, self.variance * self._dot_product(X, Z, diag) ** 2)
+
+
+class Curved(gp.kernels.Sum):
+    """A mechanism's kernel, for standardised inputs: an RBF, a plane and a quadratic."""
+
+    def __init__(self, input_dim: int, is_linear: bool = False) -> None:
+        parts = [1e-30, 25.0, 1e-30] if is_linear else [1.0, 0.3 / input_dim, 0.1 / input_dim**2]
+        local, plane, square = (torch.tensor(part, dtype=torch.float64) for part in parts)
+        lengthscale = torch.full((input_dim,), 1.6 * math.sqrt(input_dim), dtype=torch.float64)
+        smooth = gp.kernels.RBF(input_dim, local, lengthscale)
+        super().__init__(
+            gp.kernels.Sum(smooth, gp.kernels.Linear(input_dim, plane)), Square(input_dim, square)
+        )
+
+
 class KumaraswamyWarping(gp.kernels.Transforming):
     """Applies a learned monotone map, 1 - (1 - x^a)^b, to each input within (0, 1).
 

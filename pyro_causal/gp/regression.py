@@ -1,73 +1,133 @@
-"""Gaussian process regression that is cheap to query and to extend."""
+"""Pyro's `GPRegression`, with its Cholesky factor kept so that it is cheap to query and extend."""
 
-from typing import cast
+import copy
+import itertools
+from collections.abc import Callable
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from pyro.contrib import gp
+from pyro.nn import PyroModule
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtrs
+from torch import Tensor
 
-from pyro_causal.gp.covariance import Covariance, Tunable
+from pyro_causal.gp.covariance import Covariance
+
+# Blocks that fit the processor's cache are faster, and bound the memory.
+_KERNEL_ENTRIES_AT_ONCE = 2**15
+_LEAST_VARIANCE = 1e-18
+_COPIES = itertools.count()
 
 
-class Regression:
-    """The posterior of the model that `to_pyro` returns, with its Cholesky factor kept.
+class CachedGP(gp.models.GPModel):
+    """What the exact and the sparse model share. The fast paths take and return NumPy arrays.
 
-    Pyro's model factorises at every call; this extends the factor by a row for each new point.
-    Inputs have the shape (n, features) and targets (n,). A point's noise variance is `noise`
-    times its share, and `errors` is the covariance of further errors in the first points.
-    The mean is the covariance with the points of `support`, times `weights`.
+    Attributes:
+        inputs, targets: `X`, (n, features), and `y`, (n,).
+        multipliers: A point's noise variance is `noise_variance` times its multiplier.
+        support, weights: The mean is the covariance with `support`, times `weights`.
     """
 
-    def __init__(
-        self,
-        X: np.ndarray,
-        y: np.ndarray,
-        covariance: Tunable,
-        noise: float,
-        shares: np.ndarray | float = 1.0,
-        errors: np.ndarray | None = None,
-    ) -> None:
-        self.X, self.y, self.noise, self._errors = X, y, noise, errors
-        self._covariance, self._shares = covariance, shares * np.ones(len(X))
-        # Pending points are expected to be as precise as the best so far.
-        self._pending_noise = noise * float(np.min(shares, initial=1.0))
-        self._start()
+    inputs: np.ndarray
+    targets: np.ndarray
+    support: np.ndarray
+    weights: np.ndarray
 
-    def to_pyro(self) -> gp.models.GPModel:
-        X, y, kernel = torch.tensor(self.X), torch.tensor(self.y), self._pyro_kernel()
-        return gp.models.GPRegression(X, y, kernel, X.new_tensor(self.noise), jitter=0.0)
+    def forward(
+        self, Xnew: Tensor, full_cov: bool = False, noiseless: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """As Pyro's, which is used once the model has been changed, or for gradients in `Xnew`."""
+        if Xnew.requires_grad or not self._is_as_fitted():
+            return cast(Any, super()).forward(Xnew.to(self.X.dtype), full_cov, noiseless)
+        self._check_Xnew_shape(Xnew)
+        points, noise = Xnew.double().numpy(), 0.0 if noiseless else self.noise_variance
+        if full_cov:
+            spread = self.posterior_covariance(points, points) + noise * np.eye(len(points))
+        else:
+            spread = self.predict(points)[:, 1] ** 2 + noise
+        return torch.from_numpy(self.mean(points)), torch.from_numpy(spread)
 
-    def extend(self, x: np.ndarray, y: float, share: float = 1.0) -> tuple[float, float]:
+    def detached(self) -> Self:
+        """A copy that a user may change, whose names in the parameter store are its own."""
+        twin = copy.deepcopy(self)
+        PyroModule(f"surrogate_{next(_COPIES)}").gp = twin
+        return twin
+
+    def frozen(self) -> Self:
+        """A cheap copy that `extend` does not reach, since that replaces arrays and edits none."""
+        twin = copy.copy(self)
+        twin._parameters = dict(self._parameters)
+        return twin
+
+    def extend(self, x: np.ndarray, y: float, multiplier: float = 1.0) -> tuple[float, float]:
         """Add one point, (1, features). Returns the mean and deviation that were expected there."""
         cross = self._between(x, self.support)
         row = self._whiten(cross)[:, 0]
         mean, variance = float(cross[0] @ self.weights), max(0.0, self._prior(x)[0] - row @ row)
-        self.X, self.y = np.concatenate([self.X, x]), np.append(self.y, y)
-        self._shares = np.append(self._shares, share)
-        self._absorb(x, cross[0], row, y - mean, variance + self.noise * share)
+        self.inputs, self.targets = np.concatenate([self.inputs, x]), np.append(self.targets, y)
+        self.multipliers: np.ndarray = np.append(self.multipliers, multiplier)
+        self._absorb(x, cross[0], row, y - mean, variance + self.noise_variance * multiplier)
+        self._show_to_pyro()
         return mean, float(np.sqrt(variance))
 
     def mean(self, points: np.ndarray) -> np.ndarray:
-        level = self._covariance.level * self.weights.sum()
-        return np.asarray(self._covariance.between(points, self.support) @ self.weights + level)
+        level = self.covariance.level * self.weights.sum()
+        blocks = [self.covariance.between(b, self.support) @ self.weights for b in self._in(points)]
+        return np.asarray(np.concatenate(blocks) + level)
 
     def predict(self, points: np.ndarray, pending: np.ndarray | None = None) -> np.ndarray:
         """The mean and standard deviation of the noiseless function, (points, 2).
 
         The deviation is what will remain once the `pending` inputs have been observed too.
         """
-        cross = self._between(points, self.support)
-        whitened = self._whiten(cross)
-        variance = self._prior(points) - np.einsum("ij,ij->j", whitened, whitened)
+        means, deviations = self.predict_groups(points[:, None], pending)
+        return np.column_stack([means[:, 0], deviations])
+
+    def predict_groups(
+        self, groups: np.ndarray, pending: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For points (groups, k, features): each one's mean, and the deviation of their average."""
+        means, variances = [], []
         if pending is not None:
             awaited = self._whiten(self._between(pending, self.support))
             among = self._between(pending, pending) - awaited.T @ awaited
-            shared = self._between(pending, points) - awaited.T @ whitened
-            gain = np.linalg.solve(among + self._pending_noise * np.eye(len(pending)), shared)
-            variance -= (shared * gain).sum(0)
-        return np.column_stack([cross @ self.weights, np.sqrt(np.maximum(variance, 1e-18))])
+            among += self._pending_noise * np.eye(len(pending))
+        for block in self._in(groups):
+            points, size = block.reshape(-1, block.shape[-1]), block.shape[1]
+            cross = self._between(points, self.support)
+            means.append((cross @ self.weights).reshape(-1, size))
+            whitened = self._whiten(_averaged(cross, size))
+            prior = self._prior(points) if size == 1 else self._prior_of_averages(block)
+            variances.append(prior - np.einsum("ij,ij->j", whitened, whitened))
+            if pending is not None:
+                shared = _averaged(self._between(points, pending), size).T - awaited.T @ whitened
+                variances[-1] -= (shared * np.linalg.solve(among, shared)).sum(0)
+        return np.concatenate(means), np.sqrt(np.concatenate(variances).clip(_LEAST_VARIANCE))
+
+    def posterior_covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        left, right = (self._whiten(self._between(p, self.support)) for p in (first, second))
+        return np.asarray(self._between(first, second) - left.T @ right)
+
+    def features(self, anchors: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """A map from points (groups, k, features) and weights (groups, k) to a row for each group.
+
+        The rows' inner products are the posterior covariances of the groups' weighted sums, as far
+        as the function's values at `anchors` determine those.
+        """
+        sizes, axes = np.linalg.eigh(self.posterior_covariance(anchors, anchors))
+        keep = sizes > max(1e-9 * sizes[-1], 1e-13 * self._prior(anchors).max())
+        root, points = axes[:, keep] / np.sqrt(sizes[keep]), np.vstack([anchors, self.support])
+        through_data = self._whiten(np.eye(len(self.support))).T
+        explained = through_data @ self._whiten(self._between(anchors, self.support))
+        matrix = np.vstack([root, -explained @ root])
+
+        def of(groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            cross = self._between(groups.reshape(-1, groups.shape[-1]), points)
+            return np.asarray((weights[:, None] @ cross.reshape(*weights.shape, -1))[:, 0] @ matrix)
+
+        return of
 
     def variance_of_sum(self, points: np.ndarray, weights: np.ndarray) -> float:
         """The variance of a weighted sum of the function's values."""
@@ -75,58 +135,128 @@ class Regression:
         prior = weights @ self._between(points, points) @ weights
         return max(0.0, float(prior - np.square(whitened).sum()))
 
-    def differences(self, points: np.ndarray) -> np.ndarray:
-        """The mean and standard deviation of the function less its first value, (points, 2)."""
-        cross = self._between(points, self.support)
-        cross, prior = cross - cross[0], self._prior(points)
-        variance = prior + prior[0] - 2 * self._between(points[:1], points)[0]
-        variance -= np.square(self._whiten(cross)).sum(0)
-        return np.column_stack([cross @ self.weights, np.sqrt(np.maximum(variance, 1e-18))])
-
     def held_out(self) -> np.ndarray:
-        """Each target's error when all others predict it, and the deviation expected, (n, 2)."""
-        precisions = np.square(self._whiten(np.eye(len(self.y)))).sum(0)
-        return np.column_stack([self.weights / precisions, precisions**-0.5])
+        """Each target's leave-one-out residual, and the deviation expected of it, (n, 2)."""
+        raise NotImplementedError
 
-    def surprises(self) -> np.ndarray:
-        """Each target's squared standard score, given those before it."""
-        return np.asarray(self._whiten(self.y[None])[:, 0] ** 2)
+    def squared_scores(self) -> np.ndarray:
+        """Each target's squared standard score."""
+        raise NotImplementedError
 
     def log_densities(self) -> np.ndarray:
-        """Each target's log density given those before it, up to a constant."""
-        return np.asarray(-0.5 * self.surprises() - np.log(self._factor.diagonal()))
+        """One for each target. They sum to the log marginal likelihood, up to a constant."""
+        raise NotImplementedError
 
     def information_gain(self) -> float:
         """What the targets tell about the function, in nats."""
-        return float(np.log(self._factor.diagonal() / np.sqrt(self.noise * self._shares)).sum())
+        raise NotImplementedError
 
-    def _pyro_kernel(self) -> gp.kernels.Kernel:
-        return gp.kernels.Sum(cast(Covariance, self._covariance).to_pyro(), self._covariance.level)
+    def _keep(
+        self, X: np.ndarray, y: np.ndarray, covariance: Covariance, noise: float, multipliers: Any
+    ) -> None:
+        """Take in the data, once Pyro's model is set up."""
+        self.inputs, self.targets, self.covariance, self.noise_variance = X, y, covariance, noise
+        self.multipliers = multipliers * np.ones(len(X))
+        # Pending points are expected to be as precise as the best so far.
+        self._pending_noise = noise * float(np.min(multipliers, initial=1.0))
 
-    def _start(self) -> None:
-        noises = np.diag(self.noise * self._shares)
-        if self._errors is not None:
-            noises[: len(self._errors), : len(self._errors)] += self._errors
-        self._solve_for(cholesky(self._between(self.X, self.X) + noises, lower=True))
+    def _show_to_pyro(self) -> None:
+        self.set_data(torch.from_numpy(self.inputs), torch.from_numpy(self.targets))
+        self._fitted = [tensor.detach().clone() for tensor in self._state()]
+
+    def _state(self) -> list[Tensor]:
+        return [self.X, self.y, *self.parameters()]
+
+    def _is_as_fitted(self) -> bool:
+        now = self._state()
+        return len(now) == len(self._fitted) and all(
+            a is not None and a.dtype == b.dtype and torch.equal(a, b)
+            for a, b in zip(now, self._fitted, strict=True)
+        )
+
+    def _in(self, points: np.ndarray) -> list[np.ndarray]:
+        """Blocks of the first axis."""
+        each = points.shape[1] if points.ndim == 3 else 1
+        size = max(64 // each, _KERNEL_ENTRIES_AT_ONCE // (each * len(self.support)), 1)
+        return [points[start : start + size] for start in range(0, max(1, len(points)), size)]
+
+    def _between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        matrix = self.covariance.between(first, second)
+        matrix += self.covariance.level
+        return matrix
+
+    def _prior(self, points: np.ndarray) -> np.ndarray:
+        return self.covariance.diagonal(points) + self.covariance.level
+
+    def _prior_of_averages(self, groups: np.ndarray) -> np.ndarray:
+        return self.covariance.among(groups) + self.covariance.level
 
     def _absorb(
         self, x: np.ndarray, cross: np.ndarray, whitened: np.ndarray, error: float, total: float
     ) -> None:
         """Take in the last point, whose target was off by `error` and had the variance `total`."""
-        factor = np.zeros((len(self.X), len(self.X)), order="F")
+        raise NotImplementedError
+
+    def _whiten(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of covariances with the support as columns, whose squares the data explain."""
+        raise NotImplementedError
+
+
+class Regression(CachedGP, gp.models.GPRegression):
+    """Pyro's model factorises at every call; this extends the factor by a row for each point."""
+
+    def __init__(
+        self,
+        X: np.ndarray,
+        y: np.ndarray,
+        covariance: Covariance,
+        noise: float,
+        multipliers: np.ndarray | float = 1.0,
+    ) -> None:
+        inputs, targets = map(torch.from_numpy, (X, y))
+        kernel, variance = covariance.to_pyro(), inputs.new_tensor(noise)
+        gp.models.GPRegression.__init__(self, inputs, targets, kernel, variance)
+        self._keep(X, y, covariance, noise, multipliers)
+        matrix = self._between(X, X) + np.diag(noise * self.multipliers)
+        self._solve_for(cholesky(matrix, lower=True))
+        self._show_to_pyro()
+
+    def held_out(self) -> np.ndarray:
+        precisions = np.square(self._whiten(np.eye(len(self.targets)))).sum(0)
+        return np.column_stack([self.weights / precisions, precisions**-0.5])
+
+    def squared_scores(self) -> np.ndarray:
+        return np.asarray(self._whiten(self.targets[None])[:, 0] ** 2)
+
+    def log_densities(self) -> np.ndarray:
+        return np.asarray(-0.5 * self.squared_scores() - np.log(self._factor.diagonal()))
+
+    def information_gain(self) -> float:
+        noises = np.sqrt(self.noise_variance * self.multipliers)
+        return float(np.log(self._factor.diagonal() / noises).sum())
+
+    def _show_to_pyro(self) -> None:
+        super()._show_to_pyro()
+        # Pyro adds the jitter to the data's diagonal, so it can carry uneven noise.
+        uneven = self.noise_variance * (self.multipliers - 1)
+        self.jitter: Any = torch.from_numpy(uneven) if uneven.any() else 0.0
+
+    def _absorb(
+        self, x: np.ndarray, cross: np.ndarray, whitened: np.ndarray, error: float, total: float
+    ) -> None:
+        factor = np.zeros((len(self.inputs), len(self.inputs)), order="F")
         factor[:-1, :-1], factor[-1, :-1], factor[-1, -1] = self._factor, whitened, np.sqrt(total)
         self._solve_for(factor)
 
-    def _between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return self._covariance.between(first, second) + self._covariance.level
-
-    def _prior(self, points: np.ndarray) -> np.ndarray:
-        return self._covariance.diagonal(points) + self._covariance.level
-
     def _solve_for(self, factor: np.ndarray) -> None:
-        self.support, self._factor = self.X, np.asfortranarray(factor)
-        self.weights = dtrtrs(self._factor, self._whiten(self.y[None]), lower=1, trans=1)[0][:, 0]
+        self.support, self._factor = self.inputs, np.asfortranarray(factor)
+        whitened = self._whiten(self.targets[None])
+        self.weights = dtrtrs(self._factor, whitened, lower=1, trans=1)[0][:, 0]
 
     def _whiten(self, rows: np.ndarray) -> np.ndarray:
-        """Rows of covariances with the data, (m, n), as whitened columns, (n, m)."""
         return np.asarray(dtrtrs(self._factor, rows.T, lower=1)[0])
+
+
+def _averaged(rows: np.ndarray, size: int) -> np.ndarray:
+    """Each `size` consecutive rows as their mean."""
+    return rows if size == 1 else np.full(size, 1 / size) @ rows.reshape(-1, size, rows.shape[1])

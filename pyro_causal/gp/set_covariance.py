@@ -1,24 +1,25 @@
-"""A kernel over interventions on different sets of variables.
+"""A kernel over constant interventions on different sets of variables.
 
 It is a sum of terms. Each is a variance, times the inner product of some `gate` columns, times a
-base. In `pyro.contrib.gp`'s words: a `Sum` of `Product`s of `Linear` and stationary kernels.
+base.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import torch
+from pyro.contrib import gp
+from pyro.nn import PyroParam
+from torch import Tensor
+from torch.distributions import constraints
 
-from pyro_causal.gp.covariance import Profile, Pullback, matern52
-from pyro_causal.gp.embedding import Embedding, own_variance
+from pyro_causal.gp.covariance import Covariance, Profile, Pullback, matern52
 
-# The `doubt` of a term whose variance is not to be learned.
-FIXED = 1e-3
-_PAIRS_AT_ONCE = 2**16
-_LENGTHSCALE, _CAUSE_LENGTHSCALE, _LENGTHSCALE_DOUBT = 0.3, 0.12, 1.0
+_LENGTHSCALE, _LENGTHSCALE_WIDTH = 0.3, 1.0
 
 
 class Base(Enum):
@@ -26,17 +27,16 @@ class Base(Enum):
     SET = "one within a set, and zero between sets"
     OWN = "a smooth function of the levels, for each set apart"
     EACH = "a sum of smooth functions of one level each, shared by the sets that have it"
-    CAUSES = "one smooth function of the outcome's causes, averaged over their distribution"
 
 
 @dataclass(frozen=True)
 class Term:
-    """The log of its variance has a normal prior around log `variance`, `doubt` wide."""
+    """The log of its variance has a normal prior around log `variance`, with the scale `width`."""
 
     base: Base
     variance: float
     gate: str | None = None
-    doubt: float = 2.0
+    width: float = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,71 +46,108 @@ class Columns:
     Attributes:
         masks: For each action, whether it is set.
         levels: For each action, its features; zero if it is not set.
-        causes: The means of the outcome's causes, then their variances, in about [0, 1].
     """
 
     masks: slice
     levels: Sequence[slice]
-    causes: slice
     gates: Mapping[str, slice]
 
 
-class SetCovariance:
-    """Its parameters are the logs of each term's variance, then of the actions' and the
-    causes' length scales.
-    """
+class Pairs:
+    """All that no parameter changes about two lists of rows, which are arrays or tensors."""
+
+    def __init__(self, terms: Sequence[Term], columns: Columns, first: Any, second: Any) -> None:
+        at, ones, others = columns.gates, first[:, columns.masks], second[:, columns.masks]
+        self._terms = terms
+        self.gates = [
+            first[:, at[t.gate]] @ second[:, at[t.gate]].T if t.gate else 1 for t in terms
+        ]
+        self.same_set, self.sizes = first[:, :1] == second[:, 0], ones.sum(1)[:, None].clip(1)
+        self.shared = ones.T[:, :, None] * others.T[:, None, :]
+        self.squares = 0 * self.shared
+        for action, own in enumerate(columns.levels):
+            for column in range(own.start, own.stop):
+                self.squares[action] += (first[:, column, None] - second[:, column]) ** 2
+
+    def matrices(
+        self, variances: Any, lengthscales: Any, profile: Profile, with_steepness: bool = False
+    ) -> tuple[list[Any], dict[Base, Any]]:
+        """Each term's, and how fast each smooth base falls with each scaled squared distance."""
+        used, scaled = (
+            {t.base for t in self._terms},
+            self.squares / lengthscales[:, None, None] ** 2,
+        )
+        bases = {Base.ALL: self.same_set * 0.0 + 1, Base.SET: self.same_set}
+        steepness = {}
+        if Base.OWN in used:
+            # Distances in a cube grow as the root of its dimension, so the length scale does too.
+            shape, falls = profile(scaled.sum(0) / self.sizes, with_steepness)
+            bases[Base.OWN] = shape * self.same_set
+            steepness[Base.OWN] = falls * self.same_set / self.sizes
+        if Base.EACH in used:
+            shape, falls = profile(scaled, with_steepness)
+            bases[Base.EACH], steepness[Base.EACH] = (
+                (shape * self.shared).sum(0),
+                falls * self.shared,
+            )
+        parts = zip(self._terms, variances, self.gates, strict=True)
+        return [variance * gate * bases[term.base] for term, variance, gate in parts], steepness
+
+
+class SetKernel(gp.kernels.Kernel):
+    """It has a variance for each term, and a length scale for each action."""
+
+    def __init__(self, terms: Sequence[Term], columns: Columns, profile: Profile) -> None:
+        super().__init__(max(at.stop for at in (*columns.levels, *columns.gates.values())))
+        self.terms, self.columns, self.profile = terms, columns, profile
+        variances = torch.tensor([term.variance for term in terms], dtype=torch.float64)
+        lengthscales = variances.new_full((len(columns.levels),), _LENGTHSCALE)
+        self.variance = PyroParam(variances, constraints.positive)
+        self.lengthscale = PyroParam(lengthscales, constraints.positive)
+
+    def forward(self, X: Tensor, Z: Tensor | None = None, diag: bool = False) -> Tensor:
+        pairs = Pairs(self.terms, self.columns, X, X if Z is None else Z)
+        matrix = torch.stack(pairs.matrices(self.variance, self.lengthscale, self.profile)[0]).sum(
+            0
+        )
+        return matrix.diagonal() if diag else matrix
+
+
+class SetCovariance(Covariance):
+    """`SetKernel` in closed form."""
 
     level = 0.0
 
     def __init__(
         self, terms: Sequence[Term], columns: Columns, profile: Profile = matern52
     ) -> None:
+        super().__init__(partial(SetKernel, terms, columns, profile))
         self._terms, self._columns, self._profile = terms, columns, profile
-        actions, causes = len(columns.levels), (columns.causes.stop - columns.causes.start) // 2
-        lengthscales = [_LENGTHSCALE] * actions + [_CAUSE_LENGTHSCALE * math.sqrt(causes)] * causes
-        self.initial = np.log([*(term.variance for term in terms), *lengthscales])
-        self.widths = np.array(
-            [*(term.doubt for term in terms), *[_LENGTHSCALE_DOUBT] * len(lengthscales)]
-        )
-        self._bases = {term.base for term in terms}
-        self._training: tuple[np.ndarray, _Pairs] | None = None
+        lengths = [_LENGTHSCALE_WIDTH] * len(columns.levels)
+        self.widths = np.array([*(term.width for term in terms), *lengths])
+        self._training: tuple[np.ndarray, Pairs] | None = None
         self.load(self.initial)
 
     def load(self, parameters: np.ndarray) -> None:
-        self.variances = np.exp(parameters[: len(self._terms)])
-        lengthscales = np.exp(parameters[len(self._terms) :])
-        self.lengthscales, self._reaches = np.split(lengthscales, [len(self._columns.levels)])
+        self._loaded = parameters.copy()
+        self.variances, self.lengthscales = np.split(np.exp(parameters), [len(self._terms)])
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        if len(first) > 1 and len(first) * len(second) > _PAIRS_AT_ONCE:
-            return np.concatenate([self.between(half, second) for half in np.array_split(first, 2)])
-        pairs = self._pairs(first, second)
-        bases = self._base_matrices(pairs, False)[0]
-        return np.asarray(sum(self._term_matrices(pairs, bases)))
+        pairs = Pairs(self._terms, self._columns, first, second)
+        return np.asarray(sum(pairs.matrices(self.variances, self.lengthscales, self._profile)[0]))
 
     def diagonal(self, points: np.ndarray) -> np.ndarray:
-        bases = {
-            Base.EACH: points[:, self._columns.masks].sum(1),
-            Base.CAUSES: own_variance(points[:, self._columns.causes], self._reaches),
-        }
-        total = np.zeros(len(points))
+        total, actions = np.zeros(len(points)), points[:, self._columns.masks].sum(1)
         for term, variance in zip(self._terms, self.variances, strict=True):
             gate = np.square(points[:, self._columns.gates[term.gate]]).sum(1) if term.gate else 1
-            total += variance * gate * bases.get(term.base, 1)
+            total += variance * gate * (actions if term.base is Base.EACH else 1)
         return total
-
-    def features(self, points: np.ndarray) -> np.ndarray:
-        """Rows whose inner products are the kernel, if every base is `ALL`."""
-        gates = (self._columns.gates[term.gate or ""] for term in self._terms)
-        parts = [points[:, g] * math.sqrt(v) for g, v in zip(gates, self.variances, strict=True)]
-        return np.concatenate(parts, axis=1)
 
     def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
         if self._training is None or self._training[0] is not points:
-            self._training = points, self._pairs(points, points)
+            self._training = points, Pairs(self._terms, self._columns, points, points)
         pairs = self._training[1]
-        bases, steepness = self._base_matrices(pairs, True)
-        matrices = self._term_matrices(pairs, bases)
+        matrices, steepness = pairs.matrices(self.variances, self.lengthscales, self._profile, True)
 
         def pullback(slope: np.ndarray) -> np.ndarray:
             by_lengthscale = np.zeros(len(self.lengthscales))
@@ -119,67 +156,6 @@ class SetCovariance:
                 pull = slope * sum(v * gate for term, v, gate in weights if term.base is base)
                 by_lengthscale += (pairs.squares * falls).reshape(-1, pull.size) @ pull.ravel()
             by_variance = [np.vdot(slope, matrix) for matrix in matrices]
-            by_reach = np.zeros(len(self._reaches))
-            for term, matrix in zip(self._terms, matrices, strict=True):
-                if term.base is Base.CAUSES:
-                    slopes = pairs.causes.log_slopes(self._reaches)
-                    by_reach += slopes.reshape(-1, slope.size) @ (slope * matrix).ravel()
-            by_lengthscale *= 2 / self.lengthscales**2
-            return np.concatenate([by_variance, by_lengthscale, by_reach])
+            return np.concatenate([by_variance, 2 * by_lengthscale / self.lengthscales**2])
 
         return np.asarray(sum(matrices)), pullback
-
-    def _pairs(self, first: np.ndarray, second: np.ndarray) -> "_Pairs":
-        columns = self._columns
-        gates = [
-            first[:, columns.gates[t.gate]] @ second[:, columns.gates[t.gate]].T if t.gate else 1.0
-            for t in self._terms
-        ]
-        is_smooth = not self._bases.isdisjoint((Base.OWN, Base.EACH))
-        levels = columns.levels if is_smooth else ()
-        ones, others = first[:, columns.masks], second[:, columns.masks]
-        return _Pairs(
-            gates,
-            same_set=first[:, :1] == second[:, 0],
-            sizes=ones.sum(1, keepdims=True).clip(1),
-            squares=np.array([cdist(first[:, at], second[:, at], "sqeuclidean") for at in levels]),
-            shared=ones.T[:, :, None] * others.T[:, None, :],
-            causes=Embedding(first[:, columns.causes], second[:, columns.causes]),
-        )
-
-    def _base_matrices(
-        self, pairs: "_Pairs", with_steepness: bool
-    ) -> tuple[dict[Base, np.ndarray], dict[Base, np.ndarray]]:
-        """Each base, and how fast it falls with each action's scaled squared distance."""
-        bases = {Base.ALL: np.ones(pairs.same_set.shape), Base.SET: pairs.same_set * 1.0}
-        steepness = {}
-        if len(pairs.squares):
-            scaled = pairs.squares / self.lengthscales[:, None, None] ** 2
-        if Base.OWN in self._bases:
-            # Distances in a cube grow as the root of its dimension, so the length scale does too.
-            shape, falls = self._profile(scaled.sum(0) / pairs.sizes, with_steepness)
-            bases[Base.OWN] = shape * pairs.same_set
-            steepness[Base.OWN] = falls * pairs.same_set / pairs.sizes
-        if Base.EACH in self._bases:
-            shape, falls = self._profile(scaled, with_steepness)
-            bases[Base.EACH] = (shape * pairs.shared).sum(0)
-            steepness[Base.EACH] = falls * pairs.shared
-        if Base.CAUSES in self._bases:
-            bases[Base.CAUSES] = pairs.causes.matrix(self._reaches)
-        return bases, steepness
-
-    def _term_matrices(self, pairs: "_Pairs", bases: Mapping[Base, np.ndarray]) -> list[np.ndarray]:
-        parts = zip(self._terms, self.variances, pairs.gates, strict=True)
-        return [variance * gate * bases[term.base] for term, variance, gate in parts]
-
-
-@dataclass(frozen=True)
-class _Pairs:
-    """All that no parameter changes. `squares` and `shared` have a matrix for each action."""
-
-    gates: list[np.ndarray | float]
-    same_set: np.ndarray
-    sizes: np.ndarray
-    squares: np.ndarray
-    shared: np.ndarray
-    causes: Embedding

@@ -38,14 +38,17 @@ class Factor:
 
 
 class Layout:
-    """The factors of a graph in causal order, and the variables that need a natural value."""
+    """The factors of a graph in causal order, and the variables that need a natural value.
 
-    def __init__(self, diagram: Diagram) -> None:
+    The variables in `first`, which must hold their own ancestors, come before all others.
+    """
+
+    def __init__(self, diagram: Diagram, first: Names = NOTHING) -> None:
         self.diagram = diagram
         backwards, remaining = {}, set(diagram.parents)
         districts = {name: closure([name], diagram.siblings) for name in remaining}
         while remaining:
-            name = self._last_of(remaining)
+            name = self._last_of(remaining, first)
             members = closure([name], diagram.siblings, within=remaining)
             fellows = members - {name}
             inputs = (fellows | step(members, diagram.parents)) - {name}
@@ -91,7 +94,7 @@ class Layout:
         """`names`, and all members of their districts whose natural values theirs rest on."""
         return closure(names, self._inside)
 
-    def _last_of(self, remaining: set[str]) -> str:
+    def _last_of(self, remaining: set[str], first: Names) -> str:
         """A childless variable that loses least by coming last.
 
         It loses when variables that are not its ancestors link it to some that are, since those
@@ -104,5 +107,6 @@ class Layout:
             linked = closure([name], diagram.siblings, within=remaining) & ancestors
             return len(linked - closure([name], diagram.siblings, within=ancestors))
 
-        childless = [name for name in remaining if remaining.isdisjoint(diagram.children[name])]
+        later = remaining - first or remaining
+        childless = [name for name in later if remaining.isdisjoint(diagram.children[name])]
         return min(sorted(childless, reverse=True), key=loss)

@@ -1,155 +1,276 @@
-"""One variable's mean given its inputs, as a Bayesian regression on fixed features."""
+"""One variable given its inputs, learned by Gaussian process regression or classification."""
 
-import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
-import torch
-from scipy.linalg.lapack import dpotrf, dtrtri
-from torch import Tensor
+from scipy.special import expit, ndtri
 
-from pyro_causal.data.estimation.selection import Selection
-from pyro_causal.data.estimation.term import Term
-from pyro_causal.mechanisms.coding import Coding
-from pyro_causal.mechanisms.curves import Coded, bumps, candidates
+from pyro_causal.gp.covariance import CurvedCovariance
+from pyro_causal.gp.fitting import Fit, Noise, Size, fit, regression_for
+from pyro_causal.gp.regression import CachedGP
+from pyro_causal.mechanisms.encoding import centre_and_spread
 
-Table = Mapping[str, np.ndarray]
-
-# Prior variances of weights, for standardised inputs and outputs.
-_PLANE_VARIANCE, _UNSEEN_CURVE_VARIANCE = 25.0, 0.25
-_UNSEEN_CURVE_BUMPS = 16
-_LEAST_NOISE = 1e-8
-_LEAST_GAIN, _SPARE_ROWS, _MOST_ROWS_TO_SELECT_BY = 4.0, 8, 5000
-# The weights that observations may get beside trials, each with its log prior odds.
-_TRUST = {1.0: 0.0, 0.03: -3.0, 1e-6: -3.0}
-# A trial's squared error as a multiple of the noise: a mean of many units has less, but it does
-# not obey a curved mechanism exactly.
-_ERRORS = (1e-6, 1e-4, 1e-2, 1.0, 1e2, 1e4)
-
-
-@dataclass(frozen=True)
-class Normal:
-    """A posterior of weights, (features, outputs). Their covariance is `root @ root.T` x noise."""
-
-    mean: np.ndarray
-    root: np.ndarray
-    log_evidence: float
+FEWEST_ROWS = 3
+# A forward pass costs as much as its mechanisms have support points, so these turn sparse early.
+SIZE = Size(tuning=150, exact=70, inducing=100)
+# Mechanisms are often all but free of noise.
+_NOISE = Noise(shape=0.25, rate=1.0, least=1e-10, most=1e3)
+# Further searches start from these factors on the length scales, and these noise variances.
+_STARTS = ((1.0, 1e-5), (0.15, 1e-3))
+# A mean of many units does not obey a curved mechanism exactly. These are the rival sizes of its
+# error, as multiples of one unit's noise variance.
+_BLURS = (1e-7, 1e-3, 0.3)
+_LOG_ODDS_FOR_THE_BACKGROUND = 3.0
+_FEWEST_FOR_A_SHAPE = 20
+_LOG_ODDS_SPREAD, _NEWTON_STEPS, _LEAST_CURVATURE = 2.0, 4, 0.02
 
 
 @dataclass(frozen=True)
-class Mechanism:
-    """The features are a constant, the inputs, then the curves.
+class Dataset:
+    """The rows that inform a mechanism, oldest first.
 
     Attributes:
-        noise: The variance of each output around its mean.
-        residuals: The observations' errors, (rows, outputs).
+        inputs: Encoded, (n, features).
+        outputs: Numbers, or for a discrete variable the positions of its levels.
+        samples: Each row is the mean of this many units.
+        is_blurred: Its inputs varied between those units.
+        told: Its position among the study's complete trials, or -1 if it came before them.
     """
 
-    name: str
-    inputs: tuple[str, ...]
-    curves: tuple[Term, ...]
-    weights: Normal
-    noise: np.ndarray
-    residuals: np.ndarray
-    _penalties: np.ndarray
-    _products: np.ndarray
+    inputs: np.ndarray
+    outputs: np.ndarray
+    samples: np.ndarray
+    is_blurred: np.ndarray
+    told: np.ndarray
+
+    @classmethod
+    def of_units(cls, inputs: np.ndarray, outputs: np.ndarray) -> "Dataset":
+        ones = np.ones(len(inputs))
+        return cls(inputs, outputs, ones, ones < 0, -ones)
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Dataset":
+        return Dataset(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+@dataclass(eq=False)
+class Curve:
+    """A mean or some log odds: `centre` plus `spread` times a Gaussian process.
+
+    Attributes:
+        told: That of each of its points, as in a `Dataset`.
+        samples, blur: The noise is that of a mean of `samples` units; see `_BLURS`.
+    """
+
+    gp: CachedGP
+    centre: float
+    spread: float
+    told: np.ndarray
+    fitted: Fit
+    samples: float = 1.0
+    blur: float = 0.0
 
     @property
-    def plane(self) -> int:
-        """The number of features before the curves."""
-        return len(self.weights.mean) - sum(curve.width for curve in self.curves)
+    def noise(self) -> float:
+        """The standard deviation of a point around the curve."""
+        return self.spread * math.sqrt(self.gp.noise_variance)
 
-    def features(self, at: Coded) -> Tensor:
-        return _features(self.inputs, self.curves, at)
+    def mean(self, inputs: np.ndarray) -> np.ndarray:
+        return self.centre + self.spread * self.gp.mean(inputs)
 
-    def updated(self, trials: Table, samples: np.ndarray) -> "Mechanism":
-        """Learn from trials, each the mean of `samples` units. They can overrule observations."""
-        rows = _rows(self.name, self.inputs, self.curves, trials)
-        outputs, every = len(self.noise), len(self._penalties)
-        best = -math.inf, every, self.weights
-        for size in {self.plane, every}:
-            kept = np.r_[:size, every : every + outputs]
-            products, penalties = self._products[np.ix_(kept, kept)], self._penalties[:size]
-            before = {trust: _solve(trust * products, penalties, self.noise) for trust in _TRUST}
-            for trust, error in itertools.product(_TRUST, _ERRORS):
-                errors = np.maximum(error, 1 / samples) if samples.max() > 1 else error * samples
-                scaled = rows[:, kept] / np.sqrt(errors)[:, None]
-                after = _solve(trust * products + scaled.T @ scaled, penalties, self.noise)
-                score = after.log_evidence - before[trust].log_evidence + before[1].log_evidence
-                score += _TRUST[trust] - 0.5 * outputs * np.log(errors).sum()
-                if score > best[0]:
-                    best = score, size, after
-        return replace(self, weights=best[2], curves=self.curves if best[1] == every else ())
+    def before(self, told: int) -> "Curve":
+        """With the same hyperparameters, but without the trials from position `told` on."""
+        keep, gp = self.told < told, self.gp
+        return replace(self, gp=self.fitted.on(keep, gp), told=self.told[keep])
+
+    def add(self, inputs: np.ndarray, output: float, multiplier: float, told: int) -> None:
+        self.gp.extend(inputs[None], (output - self.centre) / self.spread, multiplier)
+        self.told = np.append(self.told, told)
 
 
-def fit_mechanism(
-    name: str,
-    inputs: Mapping[str, Coding],
-    observed: Table,
-    pooled: Table | None,
-    doubted: Collection[str] = (),
-) -> Mechanism:
-    """Fit to `observed`, with the curves that the rows of `pooled` call for, or else none.
+@dataclass(frozen=True, eq=False)
+class Mechanism:
+    """A number is its one curve plus noise. Without a curve it is noise alone.
 
-    The `doubted` inputs get a curve even if no row calls for one.
+    A discrete variable has a curve for each level but the last: the log odds of that level, given
+    that it is none of the earlier ones.
+
+    Attributes:
+        residuals: Sorted draws of a number's noise; none if no single unit has shown it.
+        codes: For a discrete variable, each level as other mechanisms read it, (levels, width).
     """
-    names, plane = tuple(inputs), 1 + sum(coding.width for coding in inputs.values())
-    chosen = [] if pooled is None else _chosen_curves(name, inputs, pooled)
-    curved = [n for n in names if inputs[n].is_curved and n in doubted]
-    curves = (*(c for c, _ in chosen), *(bumps(n, inputs[n], _UNSEEN_CURVE_BUMPS) for n in curved))
-    rows = _rows(name, names, curves, observed)
-    products, outputs = rows.T @ rows, observed[name].shape[1]
-    features, targets, noise = rows[:, :-outputs], rows[:, -outputs:], np.ones(outputs)
-    # Penalties are the noise over the prior variance, so the two are found in turn.
-    for _ in range(3):
-        penalties = np.array(
-            [noise.max() / _PLANE_VARIANCE] * plane
-            + [penalty for curve, penalty in chosen for _ in range(curve.width)]
-            + [noise.max() / _UNSEEN_CURVE_VARIANCE] * (len(curved) * _UNSEEN_CURVE_BUMPS)
+
+    curves: tuple[Curve, ...]
+    residuals: np.ndarray
+    codes: np.ndarray | None = None
+
+    @classmethod
+    def fixed(cls, mean: float, deviation: float) -> "Mechanism":
+        return cls((), mean + deviation * _normal_scores(101))
+
+    @classmethod
+    def of_number(
+        cls, data: Dataset, is_linear: bool = False, least_noise: float = 0.0, size: Size = SIZE
+    ) -> "Mechanism":
+        """What came before the trials is left out, if they are much likelier without it."""
+        rivals = [(_LOG_ODDS_FOR_THE_BACKGROUND, data)]
+        if FEWEST_ROWS <= (data.told >= 0).sum() < len(data):
+            rivals.append((0.0, data[data.told >= 0]))
+        found = []
+        for odds, rows in rivals:
+            is_mixed = rows.is_blurred.any() and not rows.is_blurred.all()
+            start = None
+            for blur in _BLURS if is_mixed else (0.0,):
+                curve = _regress(rows, is_linear, least_noise, size, blur, start)
+                score = _log_evidence(curve) if is_mixed or len(rivals) > 1 else 0.0
+                found.append((odds + score, curve, rows))
+                start = curve.fitted.parameters
+        _, curve, rows = max(found, key=lambda entry: entry[0])
+        return cls((curve,), _residuals(curve, rows))
+
+    @classmethod
+    def of_levels(
+        cls, data: Dataset, codes: np.ndarray, is_linear: bool = False, size: Size = SIZE
+    ) -> "Mechanism":
+        curves = []
+        for level in range(len(codes) - 1):
+            # A level that no row has reached keeps its prior, which needs a point to stand on.
+            rows = data[data.outputs >= min(level, data.outputs.max())]
+            curves.append(_classify(rows, rows.outputs == level, is_linear, size))
+        return cls(tuple(curves), np.empty(0), codes)
+
+    @property
+    def has_background(self) -> bool:
+        return any(curve.told[0] < 0 for curve in self.curves)
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        return self.codes is not None or bool(len(self.residuals) and np.ptp(self.residuals) > 1e-3)
+
+    def extend(self, data: Dataset) -> None:
+        """Learn from further rows, without changing a hyperparameter."""
+        for row in range(len(data)):
+            inputs, output, told = data.inputs[row], data.outputs[row], data.told[row]
+            if self.codes is None:
+                (curve,) = self.curves
+                multiplier = _multipliers(data[row : row + 1], curve.samples, curve.blur)[0]
+                curve.add(inputs, output, multiplier, told)
+                continue
+            for level, curve in enumerate(self.curves[: int(output) + 1]):
+                odds, multiplier = _working_response(curve.mean(inputs[None]), output == level)
+                curve.add(inputs, odds[0], multiplier[0], told)
+
+    def before(self, told: int) -> "Mechanism | None":
+        """As `Curve.before`, or None if too few rows are left."""
+        if self.curves and (self.curves[0].told < told).sum() < FEWEST_ROWS:
+            return None
+        return replace(self, curves=tuple(curve.before(told) for curve in self.curves))
+
+    def frozen(self) -> "Mechanism":
+        return replace(self, curves=tuple(replace(c, gp=c.gp.frozen()) for c in self.curves))
+
+    def alternatives(self) -> Iterator["Mechanism"]:
+        """The same rows under draws of the hyperparameters."""
+        for gps in zip(*(c.fitted.alternatives(c.gp) for c in self.curves), strict=True):
+            curves = tuple(replace(c, gp=gp) for c, gp in zip(self.curves, gps, strict=True))
+            yield replace(self, curves=curves)
+
+    def noise(self, ranks: np.ndarray) -> np.ndarray:
+        """The noise at some evenly spaced quantiles, with its whole mean and variance."""
+        if not len(self.residuals):
+            return np.zeros(len(ranks))
+        places = (np.arange(len(self.residuals)) + 0.5) / len(self.residuals)
+        noise = np.interp(ranks, places, self.residuals)
+        noise -= noise.mean()
+        return np.asarray(self.residuals.mean() + noise * self.residuals.std() / (noise.std() or 1))
+
+    def values(self, curves: Sequence[np.ndarray], ranks: np.ndarray) -> np.ndarray:
+        """The variable, (..., units, width), from its curves' values and its noise's quantiles."""
+        if self.codes is None:
+            return np.asarray(sum(curves, self.noise(ranks)))[..., None]
+        # A unit stands for a slice of the quantiles. One that two levels share is a blend of
+        # them, which keeps the mean exact and smooth.
+        left, reached, value = np.ones(1), np.zeros(len(ranks)), np.zeros(1)
+        for odds, code in zip([*curves, np.array(np.inf)], self.codes, strict=True):
+            left = left * expit(-odds)
+            share = ((1 - left - ranks) * len(ranks) + 0.5).clip(0, 1)
+            reached, value = share, value + (share - reached)[..., None] * code
+        return value
+
+
+def _regress(
+    data: Dataset,
+    is_linear: bool,
+    least_noise: float,
+    size: Size,
+    blur: float,
+    start: np.ndarray | None,
+) -> Curve:
+    centre, spread = map(float, centre_and_spread(data.outputs))
+    spread = max(spread, math.sqrt(least_noise)) or 1.0
+    covariance, samples = CurvedCovariance(data.inputs.shape[1], is_linear), data.samples.min()
+    starts, is_root = [None if start is None else start], not data.inputs.any()
+    for factor, noise in () if is_linear or is_root or start is not None else _STARTS:
+        starts.append(np.append(covariance.initial, math.log(noise)))
+        starts[-1][1:-3] += math.log(factor)  # type: ignore[index]
+    noise_prior = replace(_NOISE, least=max(_NOISE.least, least_noise / spread**2))
+    targets, multipliers = (data.outputs - centre) / spread, _multipliers(data, samples, blur)
+    first = int((data.told < 0).sum())
+    found = fit(data.inputs, targets, covariance, starts, multipliers, noise_prior, size, first)
+    return Curve(found.gp, centre, spread, data.told, found, samples, blur)
+
+
+def _multipliers(data: Dataset, samples: float, blur: float) -> np.ndarray:
+    return np.asarray(np.maximum(samples / data.samples, 1e-7) + blur * data.is_blurred)
+
+
+def _log_evidence(curve: Curve) -> float:
+    """That of the trials that tuned it, given what came before them, in the variable's units."""
+    found, gp = curve.fitted, curve.gp
+    loss, is_trial = found.loss, curve.told[found.rows] >= 0
+    exact = regression_for(loss.X, loss.y, gp.covariance, gp.noise_variance, loss.multipliers)
+    each = exact.log_densities()[is_trial].mean() - math.log(curve.spread)
+    return float(each * (curve.told >= 0).sum() - found.penalty * is_trial.mean())
+
+
+def _residuals(curve: Curve, data: Dataset) -> np.ndarray:
+    units = data.samples == 1
+    if not units.any():
+        return np.empty(0)
+    scores = _normal_scores(101)
+    if units.sum() >= _FEWEST_FOR_A_SHAPE or not data.inputs.any():
+        errors, deviations = curve.gp.held_out()[units].T
+        scores = np.sort(errors / deviations)
+    return np.asarray(curve.noise * (scores - scores.mean()) / (scores.std() or 1.0))
+
+
+def _classify(data: Dataset, hits: np.ndarray, is_linear: bool, size: Size) -> Curve:
+    """Laplace's approximation, by regressions on the working response of Newton's method."""
+    covariance, odds = CurvedCovariance(data.inputs.shape[1], is_linear), np.zeros(len(data))
+    known_noise = Noise(least=_LOG_ODDS_SPREAD**-2, most=_LOG_ODDS_SPREAD**-2)
+    start, first = None, int((data.told < 0).sum())
+    for _ in range(_NEWTON_STEPS):
+        targets, multipliers = _working_response(odds, hits)
+        targets = targets / _LOG_ODDS_SPREAD
+        found = fit(
+            data.inputs, targets, covariance, [start], multipliers, known_noise, size, first
         )
-        weights = _solve(products, penalties, noise)
-        residuals = targets - features @ weights.mean
-        freedom = len(rows) - np.square(features @ weights.root).sum()
-        if freedom >= 1:
-            noise = np.maximum(np.square(residuals).sum(0) / freedom, _LEAST_NOISE)
-    return Mechanism(name, names, curves, weights, noise, residuals, penalties, products)
+        start, odds = found.parameters, _LOG_ODDS_SPREAD * found.gp.mean(data.inputs)
+    return Curve(found.gp, 0.0, _LOG_ODDS_SPREAD, data.told, found)
 
 
-def _chosen_curves(
-    name: str, inputs: Mapping[str, Coding], table: Table
-) -> list[tuple[Term, float]]:
-    plane, offered = 1 + sum(coding.width for coding in inputs.values()), candidates(inputs)
-    count = len(table[name])
-    if not offered or count < plane + _SPARE_ROWS:
-        return []
-    stride = -(-count // _MOST_ROWS_TO_SELECT_BY)
-    rows = _rows(name, tuple(inputs), offered, {n: column[::stride] for n, column in table.items()})
-    widths = [curve.width for curve in offered]
-    penalties = Selection(rows.T @ rows, len(rows), plane, widths, _LEAST_GAIN).penalties()
-    return [(offered[block], penalty) for block, penalty in sorted(penalties.items())]
+def _working_response(odds: np.ndarray, hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Targets for the log odds, and their variances."""
+    chances = expit(odds)
+    curvatures = np.maximum(chances * (1 - chances), _LEAST_CURVATURE)
+    return odds + (hits - chances) / curvatures, 1 / curvatures
 
 
-def _features(inputs: Sequence[str], curves: Sequence[Term], at: Coded) -> Tensor:
-    constant = torch.ones_like(next(iter(at.values()))[..., :1])
-    return torch.cat([constant, *(at[n] for n in inputs), *(c.of(at) for c in curves)], dim=-1)
-
-
-def _rows(name: str, inputs: Sequence[str], curves: Sequence[Term], table: Table) -> np.ndarray:
-    """Each row's features, then its outputs."""
-    at = {n: torch.from_numpy(table[n]) for n in (name, *inputs)}
-    return np.concatenate([_features(inputs, curves, at).numpy(), table[name]], axis=1)
-
-
-def _solve(products: np.ndarray, penalties: np.ndarray, noise: np.ndarray) -> Normal:
-    """The posterior from the inner products of features and outputs."""
-    size = len(penalties)
-    gram = products[:size, :size]
-    # The last term keeps collinear features solvable in floating point.
-    factor = dpotrf(gram + np.diag(penalties + 1e-13 * gram.trace()), lower=1)[0]
-    root = dtrtri(factor, lower=1)[0].T
-    explained = root.T @ products[:size, size:]
-    misfit = (products.diagonal()[size:] - np.square(explained).sum(0)).clip(0)
-    occam = np.log(factor.diagonal()).sum() - 0.5 * np.log(penalties).sum()
-    return Normal(root @ explained, root, float(-0.5 * (misfit / noise).sum() - len(noise) * occam))
+def _normal_scores(count: int) -> np.ndarray:
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    return np.asarray(scores / scores.std())

@@ -1,134 +1,264 @@
-"""Fitting a network of mechanisms to the observations and to the trials that bear on each."""
+"""The learned model: each mechanism, fitted to the observations and the trials that inform it."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from pyro_causal.acquisition.space import ActionSpace
+from pyro_causal.gp.fitting import checkpoint
+from pyro_causal.gp.transforms import RewardScale, least_noise
 from pyro_causal.graph.causal_graph import diagram_of
-from pyro_causal.graph.layout import Factor, Layout
-from pyro_causal.graph.scope import contexts_of
-from pyro_causal.mechanisms.coding import Coding
-from pyro_causal.mechanisms.mechanism import Mechanism, Table, fit_mechanism
-from pyro_causal.mechanisms.network import Interventions, Network
+from pyro_causal.graph.diagram import NOTHING, Diagram, Names
+from pyro_causal.graph.scope import Scope, contexts_of
+from pyro_causal.mechanisms.encoding import Encoder, Rows
+from pyro_causal.mechanisms.factors import Factor, Factorisation, Plan, Use
+from pyro_causal.mechanisms.mechanism import FEWEST_ROWS, Dataset, Mechanism
+from pyro_causal.mechanisms.network import Network, Node
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.domains import Categorical
+from pyro_causal.problem.dynamic import split
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.values import Value, kind_of
 
-# Planes only; curves where the data show them; or besides, a curve in each cause of the outcome.
-Shape = Literal["linear", "selected", "curved"]
+_REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 10, 1.13
+_MOST_OBSERVATIONS = 10_000
+# Beyond these a network is slow, and no better than a scope's own surrogate.
+_MOST_MECHANISMS, _MOST_FEATURES, _MOST_LEVELS_OF_AN_EFFECT = 24, 64, 8
 
-# Curves are selected again whenever trials have added this share of the observations' rows.
-_GROWTH_BETWEEN_SELECTIONS = 0.5
 
+class LearnedModel:
+    """Mechanisms are fitted when first needed, to the rows up to the last checkpoint, and then
+    extended. So they depend on the trials alone, and not on when they were asked for.
 
-class Knowledge:
-    """The observations, coded once. A variable without a column counts as hidden."""
+    The target is held as a reward, so that its units change nothing.
+
+    Attributes:
+        fitted_to: The number of trials at the last checkpoint.
+        observed, reported: The variables that the observations have, and that most trials have.
+    """
 
     def __init__(
-        self,
-        problem: Problem,
-        background: Background,
-        shape: Shape,
-        codings: Mapping[str, Coding] | None = None,
+        self, problem: Problem, background: Background, scale: RewardScale, is_linear: bool = False
     ) -> None:
-        columns, domains = background.observations, problem.actions
-        self.codings = codings or {
-            n: Coding(c, domains.get(n), n not in problem.constraints) for n, c in columns.items()
-        }
-        self._unordered = {n for n, domain in domains.items() if isinstance(domain, Categorical)}
-        self.table = {n: self.codings[n].encode(column) for n, column in columns.items()}
-        self._rows, self._shape = background.rows, shape
-        self._given = {
-            name: (float(coding.standard(np.array(mean))), deviation / coding.spread)
-            for name, (mean, deviation) in background.past.items()
-            if (coding := self.codings.get(name)) and not coding.labels
-        }
-        self.diagram = diagram_of(problem.graph).cut(self._given).project(columns.keys())
-        self._fitted: dict[tuple[object, ...], Mechanism] = {}
+        self._target, self._domains = problem.target, problem.actions
+        self._scale, self._is_linear = scale, is_linear
+        diagram, step = diagram_of(problem.graph), split(problem.target)[1]
+        # Earlier steps of a dynamic study are over, and decisions have since moved them.
+        timed = () if step is None else diagram.parents
+        self._past = frozenset(n for n in timed if split(n)[1] not in (step, None))
+        self._given = {n: moments for n, moments in background.past.items() if n in diagram.parents}
+        self.factorisation = Factorisation(diagram.cut(self._past | self._given.keys()))
+        columns = background.observations
+        if self._target in columns and not scale.unit:
+            outcomes = Encoder.of(columns[self._target])
+            scale.start_from(float(outcomes.centre[0]), float(outcomes.spread[0]))
+        stride = -(-background.rows // _MOST_OBSERVATIONS) or 1
+        tables = zip(*(column[::stride] for column in columns.values()), strict=True)
+        self._rows = [
+            Record(-1, Scope(), "complete", dict(zip(columns, row, strict=True))) for row in tables
+        ]
+        self._rows += [record for trials in reversed(background.earlier) for record in trials]
+        self._first_trial, self._columns = len(self._rows), frozenset(columns)
+        self._rewards = [self._reward(row.values.get(self._target)) for row in self._rows]
+        self._positions: dict[int, int] = {}
+        self._start_afresh(0)
 
-    def network(self, wanted: Sequence[str], trials: Sequence[Record] = ()) -> Network:
-        """The mechanisms behind `wanted`, of which the first is the outcome."""
-        layout = Layout(self.diagram.project(self.diagram.ancestors(wanted)))
-        is_loose = self._shape == "curved"
-        mechanisms = {
-            name: self._mechanism(name, factor, trials, is_loose and name == wanted[0])
-            for name, factor in layout.factors.items()
-            if name not in self._given
-        }
-        return Network(layout, mechanisms, self._given, is_fine=is_loose)
+    @property
+    def told(self) -> int:
+        return len(self._rows) - self._first_trial
 
-    def interventions(
-        self, space: ActionSpace, masks: np.ndarray, points: np.ndarray
-    ) -> Interventions:
-        found = {}
-        for axis, name in enumerate(space.domains):
-            if coding := self.codings.get(name):
-                numbers = space.numbers(name, points[:, axis])
-                is_text = bool(coding.labels)
-                coded = (
-                    np.eye(coding.width)[numbers] if is_text else coding.standard(numbers)[:, None]
-                )
-                found[name] = np.ascontiguousarray(masks[:, axis]), coded
-        return found
+    @property
+    def diagram(self) -> Diagram:
+        return self.factorisation.diagram
 
-    def moments(
-        self, network: Network, interventions: Interventions
-    ) -> dict[str, tuple[float, float]]:
-        """Each numeric variable's mean and standard deviation under one intervention."""
-        found = {}
-        for name, units in network.run(interventions, 1, network.noises()).items():
-            if not (coding := self.codings[name]).labels:
-                values = np.array(coding.decode(units[0].numpy()))
-                found[name] = float(values.mean()), float(values.std())
-        return found
+    def update(self, trials: Sequence[Record]) -> None:
+        """Catch up with the complete trials, which only ever grow."""
+        for record in trials[self.told :]:
+            self._positions[record.number] = self.told
+            # What a trial does not say of an earlier step is as that step was left.
+            unit = record.values if record.samples == 1 else ()
+            past = {name: mean for name, (mean, _) in self._given.items() if name not in unit}
+            self._rows.append(replace(record, values={**record.values, **past}) if past else record)
+            self._rewards.append(self._reward(record.values[self._target]))
+        count = checkpoint(self.told, _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS)
+        if count != self.fitted_to:
+            self._start_afresh(count)
+        for key, mechanism in self._mechanisms.items():
+            self._extend(key, mechanism)
 
-    def _mechanism(
-        self, name: str, factor: Factor, trials: Sequence[Record], is_loose: bool
-    ) -> Mechanism:
-        names = (name, *sorted(factor.inputs))
-        bearing = [record for record in trials if self._bears_on(record, name, factor)]
-        # A mean of many units does not show the shape of a curve.
-        units = [record for record in bearing if record.samples == 1]
-        stride = max(10, int(self._rows * _GROWTH_BETWEEN_SELECTIONS))
-        units = units[: len(units) // stride * stride]
-        key = (*names, is_loose, *(record.number for record in units))
-        if key not in self._fitted:
-            added = self._coded(names, units)
-            pooled = {n: np.concatenate([self.table[n], added[n]]) for n in names}
-            inputs = {n: self.codings[n] for n in names[1:]}
-            self._fitted[key] = fit_mechanism(
-                name,
-                inputs,
-                self.table,
-                None if self._shape == "linear" else pooled,
-                self.diagram.parents[name] if is_loose else (),
+    def position(self, trial: Record) -> int:
+        """The number of trials that were told before it. One that it was not given comes last."""
+        return self._positions.get(trial.number, self.told)
+
+    def encoder(self, name: str) -> Encoder:
+        if name not in self._encoders:
+            values = [v for v in self._values(name, self._fitted_rows) if v is not None]
+            kind = Counter(map(kind_of, values)).most_common(1)[0][0] if values else None
+            values = [value for value in values if kind_of(value) == kind]
+            domain, given = self._domains.get(name), self._given.get(name, (0.0,))
+            self._encoders[name] = Encoder.of(values or ([] if domain else [given[0]]), domain)
+        return self._encoders[name]
+
+    def encode(self, rows: Rows, names: Sequence[str] | Names) -> dict[str, np.ndarray]:
+        """As a network takes them. A value that is missing, or of another kind, is NaN."""
+        return {name: self._encoded(name, [row.get(name) for row in rows]) for name in names}
+
+    def rows_with(self, names: Sequence[str]) -> list[Mapping[str, Value]]:
+        """The values of the observations and trials that have all these variables."""
+        encoders = [(name, self.encoder(name)) for name in names]
+        return [
+            row.values
+            for row in self._rows
+            if all(encoder.accepts(row.values.get(name)) for name, encoder in encoders)
+        ]
+
+    def plans(self, wanted: Names, actions: Names, seen: Names = NOTHING) -> list[Plan | None]:
+        """The plan that learns from these actions' own trials, and that for the observations."""
+        factorisation = self.factorisation
+        own = factorisation.intervened(wanted, actions, seen, self.reported or self.observed)
+        if not self._columns:
+            return [own, None]
+        other = factorisation.intervened(wanted, actions, seen, self.observed)
+        if not other or any(use.factor.actions for use in other.values()):
+            other = factorisation.observed(wanted, actions, seen, self.observed)
+        return [own, None if other == own else other]
+
+    def adds_to(self, use: Use, scope: Scope) -> bool:
+        """Whether the factor has rows beyond the scope's own, or fewer inputs than the scope."""
+        if len(use.reads) < len(contexts_of(scope).union(scope)):
+            return True
+        others = (regime for regime, is_trial in self._regimes if regime != scope or not is_trial)
+        return any(self.factorisation.informs(regime, use.factor) for regime in others)
+
+    def network(self, plan: Plan, outcome: str | Node, is_merged: bool = False) -> Network | None:
+        """None if a mechanism has too few rows, or a single intervention needs too many of them.
+
+        A node may stand for the outcome.
+        """
+        nodes = []
+        for slot, use in plan.items() if is_merged or len(plan) <= _MOST_MECHANISMS else ():
+            if mechanism := self.mechanism(use.factor, is_outcome=slot == outcome):
+                nodes.append(Node(slot, use.factor.name, mechanism, use.reads))
+            else:
+                return None
+        if isinstance(outcome, Node):
+            return Network((*nodes, outcome)) if len(nodes) == len(plan) else None
+        nodes.sort(key=lambda node: node.slot == outcome)
+        return Network(tuple(nodes)) if nodes and nodes[-1].mechanism.curves else None
+
+    def mechanism(self, factor: Factor, is_outcome: bool = False) -> Mechanism | None:
+        """An outcome's gives its mean in its own units, and any other's gives encoded values."""
+        if (key := (factor, is_outcome)) not in self._mechanisms:
+            self._mechanisms[key] = self._fit(*key)
+            self._absorbed[key] = self._fitted_rows.stop
+            self._extend(key, self._mechanisms[key])
+        return self._mechanisms[key]
+
+    def _start_afresh(self, count: int) -> None:
+        self.fitted_to, self._fitted_rows = count, slice(0, self._first_trial + count)
+        self._encoders: dict[str, Encoder] = {}
+        self._mechanisms: dict[tuple[Factor, bool], Mechanism | None] = {}
+        self._absorbed: dict[tuple[Factor, bool], int] = {}
+        rows = self._rows[self._fitted_rows]
+        self._regimes = {(row.scope, i >= self._first_trial) for i, row in enumerate(rows)}
+        trials = rows[self._first_trial :] or [row for row in rows if row.number >= 0]
+        # A variable counts as measured if most of the trials that leave it alone report it.
+        counts = Counter(name for row in trials for name in row.values if name not in row.scope)
+        times_set = Counter(name for row in trials for name in row.scope)
+        reported = {n for n in counts | times_set if 2 * counts[n] >= len(trials) - times_set[n]}
+        self.reported = self._usable(reported) if trials else NOTHING
+        self.observed = self._usable(self._columns - self._past)
+
+    def _usable(self, names: Names | set[str]) -> Names:
+        """Those that a mechanism can draw. The others count as hidden."""
+
+        def can_be_drawn(name: str) -> bool:
+            encoder = self.encoder(name)
+            is_root = not self.diagram.parents[name]
+            return encoder.width <= (_MOST_LEVELS_OF_AN_EFFECT if encoder.labels else 1) or (
+                is_root and bool(encoder.labels)
             )
-        if not bearing:
-            return self._fitted[key]
-        samples = np.array([record.samples for record in bearing], dtype=float)
-        return self._fitted[key].updated(self._coded(names, bearing), samples)
 
-    def _bears_on(self, record: Record, name: str, factor: Factor) -> bool:
-        """Whether the trial left this mechanism as it is in the observations, and reported it."""
-        if not factor.fellows.isdisjoint(record.scope) or name in record.scope:
-            return False
-        # A policy that reads a confounded partner passes the hidden cause on to its action.
-        if contexts_of(record.scope) & (factor.district - factor.fellows - {name}):
-            return False
-        # The mean of many units has only the commonest choice or label.
-        is_mean = record.samples > 1
-        return all(
-            self.codings[n].accepts(record.values.get(n))
-            and not (
-                is_mean
-                and n not in record.scope
-                and (self.codings[n].labels or n in self._unordered)
-            )
-            for n in (name, *factor.inputs)
+        return frozenset(filter(can_be_drawn, self.diagram.parents.keys() & names)).union(
+            self._given
         )
 
-    def _coded(self, names: Sequence[str], trials: Sequence[Record]) -> Table:
-        return {n: self.codings[n].encode([record.values[n] for record in trials]) for n in names}
+    def _fit(self, factor: Factor, is_outcome: bool) -> Mechanism | None:
+        name, encoder = factor.name, self.encoder(factor.name)
+        if name in self._given and not encoder.labels:
+            mean, deviation = self._given[name]
+            centre = float(np.nan_to_num(self._encoded(name, [mean])[0, 0]))
+            return Mechanism.fixed(centre, deviation / float(encoder.spread[0]))
+        data = self._dataset(factor, is_outcome, self._fitted_rows)
+        if len(data) < FEWEST_ROWS or data.inputs.shape[1] > _MOST_FEATURES:
+            return None
+        if not is_outcome:
+            if encoder.levels:
+                return Mechanism.of_levels(data, encoder.encode(encoder.levels), self._is_linear)
+            return Mechanism.of_number(data, self._is_linear)
+        # Equal outcomes show nothing of how far others may differ.
+        if data.outputs.min() == data.outputs.max():
+            return None
+        units = [row.values.get(name) for row in self._rows[self._fitted_rows] if row.samples == 1]
+        # The bound is on the noise of a single unit, which a curve of means alone does not have.
+        least = least_noise(units) if data.samples.min() == 1 else 0.0
+        unit = self._scale.unit if name == self._target and least else 1.0
+        return Mechanism.of_number(data, self._is_linear, 0.25 * least / unit**2)
+
+    def _extend(self, key: tuple[Factor, bool], mechanism: Mechanism | None) -> None:
+        if mechanism and mechanism.curves and self._absorbed[key] < len(self._rows):
+            mechanism.extend(self._dataset(*key, slice(self._absorbed[key], len(self._rows))))
+            self._absorbed[key] = len(self._rows)
+
+    def _dataset(self, factor: Factor, is_outcome: bool, span: slice) -> Dataset:
+        name, rows, encoder = factor.name, self._rows[span], self.encoder(factor.name)
+        columns = [self._encoded(n, self._values(n, span)) for n in factor.inputs]
+        inputs = np.concatenate(columns or [np.zeros((len(rows), 1))], axis=1)
+        values = self._values(name, span)
+        if is_outcome:
+            outputs = np.array([v if isinstance(v, int | float) else np.nan for v in values], float)
+        elif encoder.levels:
+            positions = {level: position for position, level in enumerate(encoder.levels)}
+            outputs = np.array([positions.get(cast(Value, v), np.nan) for v in values], float)
+        else:
+            outputs = self._encoded(name, values)[:, 0]
+        told = np.maximum(np.arange(span.start, span.stop) - self._first_trial, -1)
+        keep = np.isfinite(inputs).all(1) & np.isfinite(outputs)
+        keep &= np.array([self.factorisation.informs(row.scope, factor) for row in rows], bool)
+        keep &= (told >= 0) | (name not in self._past)
+        samples = np.array([row.samples for row in rows], dtype=float)
+        is_blurred = np.array([self._is_blurred(row, factor) for row in rows], dtype=bool)
+        return Dataset(inputs, outputs, samples, is_blurred, told)[keep]
+
+    def _is_blurred(self, row: Record, factor: Factor) -> bool:
+        if row.samples == 1:
+            return False
+        fixed = {name for name, (_, deviation) in self._given.items() if not deviation}
+        return not fixed.union(row.scope, contexts_of(row.scope)).issuperset(factor.inputs)
+
+    def _values(self, name: str, span: slice) -> list[Any]:
+        if name == self._target:
+            return self._rewards[span]
+        is_choice = isinstance(self._domains.get(name), Categorical)
+
+        def value(row: Record) -> Value | None:
+            found = row.values.get(name)
+            # A mean of many units has only the commonest choice or label.
+            if row.samples > 1 and (is_choice or isinstance(found, str)):
+                return found if name in row.scope or name in contexts_of(row.scope) else None
+            return found
+
+        return [value(row) for row in self._rows[span]]
+
+    def _encoded(self, name: str, values: Sequence[Any]) -> np.ndarray:
+        encoder = self.encoder(name)
+        table = np.full((len(values), encoder.width), np.nan)
+        usable = [position for position, value in enumerate(values) if encoder.accepts(value)]
+        table[usable] = encoder.encode([values[position] for position in usable])
+        return table
+
+    def _reward(self, outcome: Any) -> float | None:
+        return None if outcome is None else self._scale.reward(outcome)

@@ -1,203 +1,255 @@
-"""Running learned mechanisms under interventions, and differentiating the result."""
+"""The one forward pass: pushing units and draws of the mechanisms through the graph."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cache
-from statistics import NormalDist
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
+from scipy.special import ndtri
 
-from pyro_causal.graph.diagram import NOTHING, Names
-from pyro_causal.graph.layout import Layout
-from pyro_causal.mechanisms.coding import FURTHEST
-from pyro_causal.mechanisms.mechanism import Mechanism
+from pyro_causal.mechanisms.encoding import FURTHEST
+from pyro_causal.mechanisms.mechanism import Curve, Mechanism
 
-# For each action: which of n interventions set it, (n,), and to which coded level, (n, width).
-Interventions = Mapping[str, tuple[np.ndarray, np.ndarray]]
+# The encoded values, (n, width), of what is set or seen in n cases. NaN leaves a variable alone.
+Given = Mapping[str, np.ndarray]
+# Gives a curve's values at inputs of the shape (n, draws, units, features).
+_Evaluate = Callable[[Curve, np.ndarray, int], np.ndarray]
 
-_PARTICLES, _PARTICLES_FOR_A_SPREAD = 32, 16
-_FINE_PARTICLES, _MOST_MECHANISMS_FOR_FINE = 128, 6
-_UNITS_AT_ONCE = 4096
+_UNITS, _MOST_NOISES_FOR_FEW = 8, 3
+_DRAWS, _DRAWS_WITHOUT_NOISE, _FINE = 6, 24, 4
+_UNITS_IN_AN_AVERAGE, _POINTS_AT_ONCE = 128, 2**15
+_NUDGE, _ANCHORS = 1e-3, 24
 
 
 @dataclass(frozen=True)
-class Response:
-    """An outcome's coded mean under n interventions, and how sure the mechanisms are of it.
+class Node:
+    """`variable` fills `slot` from the slots that it `reads`."""
 
-    `slopes` and `levels` are columns of J Σ^½, so that their inner products are the coupled kernel.
+    slot: str
+    variable: str
+    mechanism: Mechanism
+    reads: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Network:
+    """Mechanisms in causal order. The last is the outcome's, whose mean is wanted.
+
+    Each case is run for a few units, whose noises form a Latin hypercube. For its uncertainty it
+    is run under a few draws, each of which moves every curve by some of its standard deviations.
 
     Attributes:
-        slopes: For the weights of the inputs and of their curves.
-        levels: For the intercepts, and for the sizes of the noise.
-        spread: The standard deviation of single units.
-        input_means, input_variances: Those of what the outcome's mechanism reads.
+        is_fine: Use more units and draws, and count the errors that all cases share.
     """
 
-    mean: np.ndarray
-    slopes: np.ndarray
-    levels: np.ndarray
-    spread: np.ndarray
-    input_means: np.ndarray
-    input_variances: np.ndarray
+    nodes: tuple[Node, ...]
+    is_fine: bool = False
 
+    def changed(self, change: Callable[[Mechanism], Mechanism | None]) -> "Network | None":
+        """With each mechanism changed; None if one of them is lost."""
+        new = {old: change(old) for old in dict.fromkeys(node.mechanism for node in self.nodes)}
+        nodes = [replace(node, mechanism=m) for node in self.nodes if (m := new[node.mechanism])]
+        return replace(self, nodes=tuple(nodes)) if len(nodes) == len(self.nodes) else None
 
-@dataclass(frozen=True)
-class _Use:
-    """One evaluation of a mechanism. The outcome's slope in `nudge` is its slope in the output."""
+    def frozen(self) -> "Network":
+        """A copy that further trials do not change."""
+        return self.changed(lambda mechanism: mechanism.frozen()) or self
 
-    mechanism: Mechanism
-    features: Tensor
-    noise: Tensor
-    nudge: Tensor
+    def reads(self, slot: str) -> bool:
+        return any(slot in node.reads for node in self.nodes)
 
+    def alternatives(self) -> Iterator["Network"]:
+        """The same under draws of the hyperparameters."""
+        mechanisms = list(dict.fromkeys(n.mechanism for n in self.nodes if n.reads))
+        for draw in zip(*(mechanism.alternatives() for mechanism in mechanisms), strict=True):
+            new = dict(zip(mechanisms, draw, strict=True))
+            nodes = (replace(n, mechanism=new.get(n.mechanism, n.mechanism)) for n in self.nodes)
+            yield replace(self, nodes=tuple(nodes))
 
-class Network:
-    """Mechanisms laid out so that running them evaluates the effects that the graph identifies.
+    @cached_property
+    def ranks(self) -> dict[str, np.ndarray]:
+        """The quantile of each variable's noise in each unit."""
+        noisy = [node.variable for node in self.nodes[:-1] if node.mechanism.is_noisy]
+        units = _UNITS * (1 + (len(noisy) > _MOST_NOISES_FOR_FEW)) * (_FINE if self.is_fine else 1)
+        return self._ranks_for(units if noisy else 1)
 
-    Args:
-        given: The coded mean and standard deviation of variables that have no mechanism.
-        is_fine: Average over more noise, for a surrogate that cannot absorb the sampling error.
-    """
-
-    def __init__(
-        self,
-        layout: Layout,
-        mechanisms: Mapping[str, Mechanism],
-        given: Mapping[str, tuple[float, float]],
-        is_fine: bool = False,
-    ) -> None:
-        is_small = len(mechanisms) <= _MOST_MECHANISMS_FOR_FINE
-        self._particles = _FINE_PARTICLES if is_fine and is_small else _PARTICLES
-        self.layout, self.mechanisms, self._given = layout, mechanisms, given
-        self._is_linear = not any(mechanism.curves for mechanism in mechanisms.values())
-        self._noises: dict[int, dict[str, Tensor]] = {}
-
-    def identifies(self, outcome: str, actions: Names) -> bool:
-        return not self.layout.misfits(frozenset([outcome]), dict.fromkeys(actions, NOTHING))
-
-    def respond(
-        self, outcome: str, interventions: Interventions, count: int, with_spread: bool = False
-    ) -> Response:
-        # The mean of a linear network is its value without noise.
-        for_a_plane = _PARTICLES_FOR_A_SPREAD if with_spread else 1
-        noises = self.noises(for_a_plane if self._is_linear else self._particles)
-        size = max(1, _UNITS_AT_ONCE // len(noises[outcome][0]))
+    def mean(self, given: Given, count: int) -> np.ndarray:
+        """The outcome's mean in each case, if every curve is at its posterior mean."""
         parts = []
-        for start in range(0, count, size):
-            rows = slice(start, start + size)
-            part = {n: (is_set[rows], level[rows]) for n, (is_set, level) in interventions.items()}
-            parts.append(self._differentiate(outcome, part, min(size, count - start), noises))
-        return Response(*map(np.concatenate, zip(*parts, strict=True)))
+        for part, size in self._parts(given, count, 1):
+            inputs = self._run(part, _at_the_mean, self.ranks)[1][-1]
+            parts.append(np.broadcast_to(_at_the_mean(self._last, inputs, 0).mean((1, 2)), size))
+        return np.concatenate(parts)
 
-    def units(
-        self, outcome: str, interventions: Interventions
-    ) -> tuple[dict[str, np.ndarray], Response]:
-        """One unit for each intervention: every coded value, and the outcome's errors."""
-        count = len(next(iter(interventions.values()))[0])
-        order = np.random.default_rng(0).permutation(count)
-        noises = {n: noise[0, order, None] for n, noise in self.noises(count).items()}
-        values = {n: v[:, 0].numpy() for n, v in self.run(interventions, count, noises).items()}
-        return values, Response(*self._differentiate(outcome, interventions, count, noises))
+    def predict(self, given: Given, count: int, pending: Given | None = None) -> np.ndarray:
+        """The posterior mean and standard deviation of the outcome's mean, (n, 2).
 
-    def _differentiate(
-        self, outcome: str, interventions: Interventions, count: int, noises: Mapping[str, Tensor]
-    ) -> tuple[np.ndarray, ...]:
-        """The fields of a `Response`."""
-        uses: list[_Use] = []
-        with torch.enable_grad():
-            units = self.run(interventions, count, noises, uses)[outcome][..., 0]
-            nudges = [use.nudge for use in uses]
-            pulls = torch.autograd.grad(units.mean(1).sum(), nudges, materialize_grads=True)
-        jacobians: dict[str, Tensor] = {}
-        levels = []
-        for use, pull in zip(uses, pulls, strict=True):
-            name, jacobian = use.mechanism.name, pull.mT @ use.features.detach()
-            jacobians[name] = jacobians[name] + jacobian if name in jacobians else jacobian
-            if not self._is_linear:
-                error = (2 * len(use.mechanism.residuals)) ** -0.5
-                levels.append(error * (pull * use.noise).sum((1, 2))[:, None])
-        slopes = []
-        for name, jacobian in jacobians.items():
-            mechanism = self.mechanisms[name]
-            root, noise = map(torch.from_numpy, (mechanism.weights.root, mechanism.noise))
-            whitened = (jacobian @ root) * noise.sqrt()[:, None]
-            # The root is upper triangular, so its first column moves the intercept alone.
-            levels.append(whitened[..., 0])
-            slopes.append(whitened[..., 1:].flatten(1))
-        own = next(use for use in uses if use.mechanism.name == outcome)
-        units, inputs = units.detach(), own.features.detach()[..., 1 : own.mechanism.plane]
-        fields = [units.mean(1), torch.cat(slopes, 1), torch.cat(levels, 1), units.std(1, False)]
-        fields += [inputs.mean(1), (inputs - inputs.mean(1, keepdim=True)).square().mean(1)]
-        return tuple(field.numpy() for field in fields)
+        The deviation is what will remain once the `pending` cases have been measured too.
+        """
+        awaited: dict[Curve, np.ndarray] = {}
+        if pending:
+            inputs = self._run(pending, _at_the_mean, self.ranks)[1]
+            for node, points in zip(self.nodes, inputs, strict=True):
+                is_measured = np.isnan(pending[node.slot][:, 0]) if node.slot in pending else [True]
+                if node.reads and len(
+                    kept := points.mean(2)[:, 0][np.resize(is_measured, len(points))]
+                ):
+                    awaited |= dict.fromkeys(node.mechanism.curves, kept)
+        parts = self._parts(given, count, self._draws)
+        moments = ((self._moments(part, awaited, self.ranks), size) for part, size in parts)
+        return np.concatenate([np.broadcast_to(found, (size, 2)) for found, size in moments])
 
-    def run(
-        self,
-        interventions: Interventions,
-        count: int,
-        noises: Mapping[str, Tensor],
-        uses: list[_Use] | None = None,
-    ) -> dict[str, Tensor]:
-        """Every variable's coded values, (count, particles, width)."""
-        values: dict[str, Tensor] = {}
-        natural: dict[str, Tensor] = {}
+    def average(self, given: Given, count: int) -> np.ndarray:
+        """As `predict`, for the average over the cases. They are run as the units of one case."""
+        cases = np.linspace(0, count, _UNITS_IN_AN_AVERAGE, endpoint=False).astype(int)
+        units = {name: values[cases][None, None] for name, values in given.items()}
+        return np.asarray(self._moments(units, {}, self._ranks_for(len(cases)))[0])
 
-        def evaluate(name: str, inputs: Mapping[str, Tensor]) -> Tensor:
-            mechanism, noise = self.mechanisms[name], noises[name].expand(count, -1, -1)
-            features = mechanism.features({**inputs, name: noise})
-            value = features @ torch.from_numpy(mechanism.weights.mean) + noise
-            if uses is not None:
-                nudge = torch.zeros_like(value, requires_grad=True)
-                uses.append(_Use(mechanism, features, noise, nudge))
-                value = value + nudge
-            return value.clamp(-FURTHEST, FURTHEST)
+    def units(self, given: Given) -> dict[str, np.ndarray]:
+        """Every slot's values, (n or 1, units or 1, width). The outcome has its noise too."""
+        ranks = self._ranks_for(_UNITS * _FINE)
+        values, inputs = self._run(given, _at_the_mean, ranks)
+        last = self.nodes[-1]
+        curves = [_at_the_mean(curve, inputs[-1], 0) for curve in last.mechanism.curves]
+        values[last.slot] = _lifted(last.mechanism.values(curves, ranks[last.variable]))
+        return {slot: value[:, 0] for slot, value in values.items()}
 
-        for name, factor in self.layout.factors.items():
-            if name in self._given:
-                values[name] = natural[name] = noises[name].expand(count, -1, -1)
-                continue
-            inputs = {n: (natural if n in factor.witnesses else values)[n] for n in factor.inputs}
-            values[name] = natural[name] = evaluate(name, inputs)
-            if name in self.layout.natural and factor.movers:
-                natural[name] = evaluate(name, inputs | {n: natural[n] for n in factor.movers})
-            if name in interventions:
-                is_set, level = map(torch.from_numpy, interventions[name])
-                values[name] = torch.where(is_set[:, None, None], level[:, None], values[name])
-        return values
+    def jacobian(self, given: Given, count: int, slopes_only: bool = False) -> np.ndarray:
+        """J Σ^½, a row for each case: their inner products are the linearised covariances.
 
-    def noises(self, particles: int = _PARTICLES) -> dict[str, Tensor]:
-        """Each variable's noise, (1, particles, width): evenly spaced ranks of its residuals."""
-        if particles not in self._noises:
-            ranks = _ranks(particles, len(self.layout.factors))
-            self._noises[particles] = {
-                name: torch.from_numpy(self._noise(name, own))[None]
-                for name, own in zip(self.layout.factors, ranks, strict=True)
-            }
-        return self._noises[particles]
+        With `slopes_only`, each curve is pinned at the centre of its data.
+        """
+        curves = list(self._features)
 
-    def _noise(self, name: str, ranks: np.ndarray) -> np.ndarray:
-        if name in self._given:
-            mean, deviation = self._given[name]
-            return mean + deviation * np.array([[NormalDist().inv_cdf(rank)] for rank in ranks])
-        mechanism = self.mechanisms[name]
-        residuals = mechanism.residuals
-        if residuals.shape[1] > 1:
-            order = np.lexsort(residuals.T)
-            noise = residuals[order[(ranks * len(order)).astype(int)]]
-            return np.asarray(noise - noise.mean(0))
-        noise = np.quantile(residuals, ranks, axis=0)
-        noise -= noise.mean(0)
-        return np.asarray(noise * np.sqrt(mechanism.noise) / (noise.std() or 1.0))
+        def nudged(curve: Curve, inputs: np.ndarray, position: int) -> np.ndarray:
+            nudges = _NUDGE * (np.arange(len(self._uses) + 1) == position + 1)[:, None]
+            return np.asarray(_at_the_mean(curve, inputs, 0) + nudges * curve.spread)
+
+        parts = []
+        for part, size in self._parts(given, count, len(self._uses) + 1):
+            inputs = self._run(part, nudged, self.ranks)[1]
+            outcomes = nudged(self._last, inputs[-1], len(self._uses) - 1)
+            pulls = (outcomes[:, 1:] - outcomes[:, :1]) / (_NUDGE * outcomes.shape[2])
+            blocks = dict.fromkeys(curves, np.zeros((size, 1)))
+            for position, (index, curve) in enumerate(self._uses):
+                points, pull = inputs[index][:, 0], pulls[:, position]
+                pull = np.broadcast_to(pull, (size, pull.shape[1]))
+                pull = pull.sum(1, keepdims=True) if points.shape[1] == 1 else pull
+                points = np.broadcast_to(points, (*pull.shape, points.shape[-1]))
+                blocks[curve] = blocks[curve] + self._features[curve](points, pull)
+                if slopes_only:
+                    centre = np.broadcast_to(curve.gp.inputs.mean(0), points.shape)
+                    blocks[curve] = blocks[curve] - self._features[curve](centre, pull)
+            parts.append(np.concatenate(list(blocks.values()), axis=1))
+        return np.concatenate(parts)
+
+    @property
+    def _last(self) -> Curve:
+        return self.nodes[-1].mechanism.curves[0]
+
+    @cached_property
+    def _uses(self) -> list[tuple[int, Curve]]:
+        """Each curve that is evaluated, in that order, with the position of its node."""
+        return [(i, curve) for i, node in enumerate(self.nodes) for curve in node.mechanism.curves]
+
+    @cached_property
+    def _features(self) -> dict[Curve, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
+        found = {}
+        for _, curve in self._uses:
+            data = curve.gp.inputs
+            # Actions span 1.7 either way. Other inputs can be driven beyond their data too.
+            low, high = np.minimum(data.min(0), -2.0), np.maximum(data.max(0), 2.0)
+            spread = low + (high - low) * _ranks(_ANCHORS + 4 * len(low), len(low)).T
+            near = data[:: -(-len(data) // _ANCHORS)]
+            found[curve] = curve.gp.features(np.vstack([near, spread]) if data.any() else data[:1])
+        return found
+
+    @property
+    def _draws(self) -> int:
+        is_noisy = len(self.ranks[self.nodes[-1].variable]) > 1
+        return (_DRAWS if is_noisy else _DRAWS_WITHOUT_NOISE) * (_FINE if self.is_fine else 1)
+
+    def _ranks_for(self, units: int) -> dict[str, np.ndarray]:
+        # The first rows are the least correlated, so the noisy variables get them.
+        nodes = sorted(self.nodes, key=lambda node: not node.mechanism.is_noisy)
+        names = list(dict.fromkeys(node.variable for node in nodes))
+        return dict(zip(names, _ranks(units, len(names)), strict=True))
+
+    def _parts(self, given: Given, count: int, draws: int) -> Iterator[tuple[Given, int]]:
+        size = max(1, _POINTS_AT_ONCE // (draws * len(self.ranks[self.nodes[-1].variable])))
+        for start in range(0, max(1, count), size):
+            yield {n: v[start : start + size] for n, v in given.items()}, min(size, count - start)
+
+    def _moments(
+        self, given: Given, awaited: Mapping[Curve, np.ndarray], ranks: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
+        scores = ndtri(_ranks(self._draws, len(self._uses)))
+        scores /= scores.std(1, keepdims=True)
+
+        def at(curve: Curve, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            groups = inputs.reshape(-1, *inputs.shape[2:])
+            means, deviations = curve.gp.predict_groups(groups, awaited.get(curve))
+            means = curve.centre + curve.spread * means.reshape(inputs.shape[:3])
+            return means, curve.spread * deviations.reshape(*inputs.shape[:2], 1)
+
+        def drawn(curve: Curve, inputs: np.ndarray, position: int) -> np.ndarray:
+            # An error in a root's mean is much the same in all cases, so it cannot rank them.
+            if not self.is_fine and not self.nodes[self._uses[position][0]].reads:
+                return _at_the_mean(curve, inputs, position)
+            means, deviations = at(curve, inputs)
+            return np.asarray(means + deviations * scores[position, :, None])
+
+        means, deviations = at(self._last, self._run(given, drawn, ranks)[1][-1])
+        means = means.mean(2)
+        variances = means.var(1) + np.square(deviations).mean((1, 2))
+        return np.column_stack([means.mean(1), np.sqrt(variances)])
+
+    def _run(
+        self, given: Given, evaluate: _Evaluate, ranks: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+        """The values of all slots but the outcome's, and the inputs of every node.
+
+        All have the axes (n, draws, units, width), of which an unused one has the length 1.
+        """
+        levels = {name: v if v.ndim == 4 else v[:, None, None] for name, v in given.items()}
+        values = {name: np.where(np.isnan(v), 0.0, v) for name, v in levels.items()}
+        inputs, position = [], 0
+        for node in self.nodes:
+            inputs.append(_side_by_side([values[slot] for slot in node.reads]))
+            if node is self.nodes[-1]:
+                break
+            mechanism = node.mechanism
+            curves = [evaluate(c, inputs[-1], position + i) for i, c in enumerate(mechanism.curves)]
+            position += len(curves)
+            own = ranks[node.variable] if mechanism.is_noisy else np.array([0.5])
+            value = _lifted(mechanism.values(curves, own)).clip(-FURTHEST, FURTHEST)
+            level = levels.get(node.slot)
+            values[node.slot] = value if level is None else np.where(np.isnan(level), value, level)
+        return values, inputs
+
+
+def _at_the_mean(curve: Curve, inputs: np.ndarray, position: int) -> np.ndarray:
+    return curve.mean(inputs.reshape(-1, inputs.shape[-1])).reshape(inputs.shape[:3])
+
+
+def _lifted(value: np.ndarray) -> np.ndarray:
+    return value.reshape((1,) * (4 - value.ndim) + value.shape)
+
+
+def _side_by_side(values: Sequence[np.ndarray]) -> np.ndarray:
+    """A mechanism without inputs reads a zero."""
+    shape = np.broadcast_shapes((1, 1, 1), *(value.shape[:3] for value in values))
+    columns = [np.broadcast_to(value, (*shape, value.shape[3])) for value in values]
+    return np.concatenate(columns, axis=-1) if columns else np.zeros((1, 1, 1, 1))
 
 
 @cache
-def _ranks(particles: int, variables: int) -> np.ndarray:
-    """A Latin hypercube, (variables, particles), whose rows are nearly uncorrelated."""
+def _ranks(count: int, variables: int) -> np.ndarray:
+    """A Latin hypercube, (variables, count), whose rows are nearly uncorrelated."""
     rng = np.random.default_rng(0)
-    even = (np.arange(particles) + 0.5) / particles - 0.5
-    rows = [even]
+    even = (np.arange(count) + 0.5) / count - 0.5
+    rows = [rng.permutation(even)]
     while len(rows) < variables:
-        offers = rng.permuted(np.tile(even, (200, 1)), axis=1)
-        rows.append(offers[np.square(offers @ np.array(rows).T).sum(1).argmin()])
+        offers, chosen = rng.permuted(np.tile(even, (400, 1)), axis=1), np.array(rows)
+        rows.append(offers[np.square(offers @ chosen.T).sum(1).argmin()])
     return np.array(rows) + 0.5

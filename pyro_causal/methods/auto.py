@@ -1,29 +1,35 @@
 """The best method that we know for the problem at hand. It is free to improve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from pyro_causal.acquisition.functions import UpperBound
+from pyro_causal.acquisition.functions import Acquisition, UpperBound
+from pyro_causal.gp.kernels import Trended
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.methods.coca import CoCa
-from pyro_causal.problem.background import Background
 from pyro_causal.problem.problem import Problem, possibly_optimal
-from pyro_causal.search.bandits import Hindsight
-from pyro_causal.search.informed_search import InformedCoCa
-from pyro_causal.search.joint.blueprints import Blueprint, open_minded
-from pyro_causal.search.joint.method import JointMethod, Offers
+from pyro_causal.search.bandits import Bandit, Hindsight
+from pyro_causal.search.joint.method import Candidates, JointMethod
 from pyro_causal.search.method import ScopeLike
+from pyro_causal.search.surrogate import Surrogate
 
-# Changing contexts move a search about by themselves; without them it must explore more.
-_WIDTH_WITHOUT_CONTEXTS = 2.0
+
+@dataclass(frozen=True, kw_only=True)
+class InformedCoCa(CoCa):
+    """For policies: the parts that `InformedSearch` was tuned with."""
+
+    bandit: Bandit = field(default_factory=Hindsight)
+    surrogate: Surrogate = field(default_factory=partial(Surrogate, kernel=Trended))
+    acquisition: Acquisition | None = field(default_factory=partial(UpperBound, 2.0))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Coupled(JointMethod):
-    """One surrogate for all sets, with the causal prior for as long as it predicts the trials."""
+    """For constants: one surrogate for all sets, mixed with the mechanisms."""
 
     learns_mechanisms: ClassVar[bool] = True
     recommends_untried: ClassVar[bool] = True
@@ -31,18 +37,10 @@ class Coupled(JointMethod):
     def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
         return possibly_optimal(problem)
 
-    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
-        return open_minded(has_prior, is_identified)
-
-    def score(self, offers: Offers) -> np.ndarray:
-        return np.asarray(offers.log_hope() - np.log(offers.cost))
+    def score(self, candidates: Candidates) -> np.ndarray:
+        return np.asarray(candidates.log_upper_bound() - np.log(candidates.cost))
 
 
-def auto(problem: Problem, background: Background) -> CoCa | Coupled:
+def auto(problem: Problem) -> InformedCoCa | Coupled:
     scopes = possibly_optimal(problem)
-    if any(map(contexts_of, scopes)):
-        return InformedCoCa(scopes=scopes)
-    if len(scopes) > 1 or background.rows or problem.constraints:
-        return Coupled()
-    acquisition = UpperBound(_WIDTH_WITHOUT_CONTEXTS)
-    return CoCa(scopes=scopes, bandit=Hindsight(), acquisition=acquisition)
+    return InformedCoCa(scopes=scopes) if any(map(contexts_of, scopes)) else Coupled()

@@ -6,12 +6,11 @@ import numpy as np
 
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import as_count
-from pyro_causal.gp.covariance import rbf
-from pyro_causal.gp.set_covariance import FIXED, Base, Term
+from pyro_causal.gp.covariance import FIXED, rbf
+from pyro_causal.gp.set_covariance import Base, Term
 from pyro_causal.problem.background import Background
-from pyro_causal.search.joint.blueprints import Blueprint
 from pyro_causal.search.joint.hull import share_covered
-from pyro_causal.search.joint.method import JointMethod, Offers
+from pyro_causal.search.joint.method import Candidates, JointMethod, KernelSpec
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,15 +40,15 @@ class CBO(Observing):
         most_observations: Stop observing at this many rows; by default twice those given.
     """
 
-    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
-        own = Term(Base.OWN, 1.0, doubt=1.25)
+    def kernels(self, has_prior: bool, is_identified: bool) -> list[KernelSpec]:
+        own = Term(Base.OWN, 1.0, width=1.25)
         if not has_prior:
-            return [Blueprint((own,), profile=rbf)]
+            return [KernelSpec((own,), profile=rbf)]
         causal = Term(Base.SET, 1.0, "deviation", FIXED)
-        return [Blueprint((own, causal), is_causal=True, profile=rbf)]
+        return [KernelSpec((own, causal), is_causal=True, profile=rbf)]
 
-    def score(self, offers: Offers) -> np.ndarray:
-        return np.asarray(offers.log_improvement() - np.log(offers.cost))
+    def score(self, candidates: Candidates) -> np.ndarray:
+        return np.asarray(candidates.log_improvement() - np.log(candidates.cost))
 
     def chance_of_observing(self, space: ActionSpace, given: int, observed: Background) -> float:
         if observed.rows >= self.limit(given):

@@ -1,7 +1,7 @@
 """Dynamic causal Bayesian optimisation (Aglietti, Dhir, González and Damoulas), and a baseline."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -9,14 +9,12 @@ import numpy as np
 from pyro_causal.checks import as_count
 from pyro_causal.gp.covariance import rbf
 from pyro_causal.gp.set_covariance import Base, Term
+from pyro_causal.problem.budget import Budget
 from pyro_causal.problem.problem import Problem
-from pyro_causal.search.joint.blueprints import Blueprint, open_minded
-from pyro_causal.search.joint.method import JointMethod, Offers
+from pyro_causal.search.joint.method import Candidates, JointMethod, KernelSpec
 from pyro_causal.search.method import ScopeLike
 
 _LOG_ODDS_FOR_MEMORY = 2.0
-# Small, since DCBO assumes no hidden causes.
-_BYPASS = 0.03
 # Another set can only win by driving one of those actions out of its domain, or by confounding.
 _LOG_ODDS_FOR_THE_NEAREST_SET = 1.5
 
@@ -31,9 +29,13 @@ class Remembering(JointMethod):
         super().__post_init__()
         as_count(self.memory, "memory", least=0)
 
-    def score(self, offers: Offers) -> np.ndarray:
-        # A step has a number of trials, not a budget, so costs do not count.
-        return np.asarray(offers.log_hope() + _LOG_ODDS_FOR_THE_NEAREST_SET * offers.is_nearest)
+    def score(self, candidates: Candidates) -> np.ndarray:
+        bonus = _LOG_ODDS_FOR_THE_NEAREST_SET * candidates.is_nearest
+        return np.asarray(candidates.log_upper_bound() + bonus - np.log(candidates.cost))
+
+    def weighs_costs(self, budget: Budget) -> bool:
+        # In the paper a step has a number of trials, not a budget.
+        return budget.costs_count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,12 +49,10 @@ class DCBO(Remembering):
 
     learns_mechanisms: ClassVar[bool] = True
     recommends_untried: ClassVar[bool] = True
-    surveys: ClassVar[bool] = True
+    fills_space: ClassVar[bool] = True
 
-    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
-        fresh = open_minded(has_prior, is_identified, _BYPASS)
-        odds = _LOG_ODDS_FOR_MEMORY
-        return [replace(b, remembers=True, log_odds=b.log_odds + odds) for b in fresh] + fresh
+    def kernels(self, has_prior: bool, is_identified: bool) -> list[KernelSpec]:
+        return [KernelSpec(remembers=True, log_odds=_LOG_ODDS_FOR_MEMORY), KernelSpec()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +64,6 @@ class ABO(Remembering):
     def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
         return [dict.fromkeys(problem.actions, ())]
 
-    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
-        terms = Term(Base.ALL, 4.0, doubt=1.0), Term(Base.OWN, 1.0, doubt=1.25)
-        return [Blueprint(terms, remembers=True, profile=rbf)]
+    def kernels(self, has_prior: bool, is_identified: bool) -> list[KernelSpec]:
+        terms = Term(Base.ALL, 4.0, width=1.0), Term(Base.OWN, 1.0, width=1.25)
+        return [KernelSpec(terms, remembers=True, profile=rbf)]

@@ -8,12 +8,11 @@ import numpy as np
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import is_finite_number, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.gp.set_covariance import FIXED, Base, Term
-from pyro_causal.mechanisms.model import Shape
+from pyro_causal.gp.covariance import FIXED
+from pyro_causal.gp.set_covariance import Base, Term
 from pyro_causal.methods.cbo import Observing
 from pyro_causal.problem.background import Background
-from pyro_causal.search.joint.blueprints import Blueprint
-from pyro_causal.search.joint.method import Offers
+from pyro_causal.search.joint.method import Candidates, KernelSpec
 
 # The chance that the confidence bounds ever fail.
 _RISK = 0.1
@@ -48,24 +47,24 @@ class GCCBO(Observing):
                 raise CausalError(f"{name} must be a number from 0 to {most}, not {value!r}.")
 
     @property
-    def shape(self) -> Shape:
-        return "curved" if self.mechanisms == "gp" else "linear"
+    def is_linear(self) -> bool:
+        return self.mechanisms == "linear"
 
     @property
     def has_fixed_kernel(self) -> bool:
         return not self.adaptive
 
-    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
+    def kernels(self, has_prior: bool, is_identified: bool) -> list[KernelSpec]:
         coupled = (Term(Base.ALL, 1.0, "jacobian", FIXED),)
-        plain = () if is_identified else (Term(Base.OWN, 1.0, "plain", doubt=1.25),)
-        return [Blueprint(coupled + plain, is_causal=True)]
+        plain = () if is_identified else (Term(Base.OWN, 1.0, "plain", width=1.25),)
+        return [KernelSpec(coupled + plain, is_causal=True)]
 
-    def score(self, offers: Offers) -> np.ndarray:
-        width = math.sqrt(2 * math.log((math.pi * (offers.trials + 1)) ** 2 / (6 * _RISK)))
-        bound = offers.mean + width * offers.sd + self.causal_bonus * offers.prior_sd
+    def score(self, candidates: Candidates) -> np.ndarray:
+        width = math.sqrt(2 * math.log((math.pi * (candidates.trials + 1)) ** 2 / (6 * _RISK)))
+        bound = candidates.mean + width * candidates.sd + self.causal_bonus * candidates.prior_sd
         # A trial counts as feasible unless the same bounds rule that out.
-        ruled_out = np.minimum(0.0, offers.log_chance + width**2 / 2)
-        return np.asarray(bound - self.cost_weight * offers.cost + 1e6 * ruled_out)
+        ruled_out = np.minimum(0.0, candidates.log_chance + width**2 / 2)
+        return np.asarray(bound - self.cost_weight * candidates.cost + 1e6 * ruled_out)
 
     def chance_of_observing(self, space: ActionSpace, given: int, observed: Background) -> float:
         return self.observe if observed.rows < self.limit(given) else 0.0

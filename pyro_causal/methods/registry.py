@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.methods.auto import auto
+from pyro_causal.methods.auto import InformedCoCa, auto
 from pyro_causal.methods.baselines import BO, CoBO, RandomSearch
 from pyro_causal.methods.cbo import CBO
 from pyro_causal.methods.coca import CoCa
@@ -12,14 +12,14 @@ from pyro_causal.methods.gc_cbo import GCCBO
 from pyro_causal.search.bandit_search import BanditSearch
 from pyro_causal.search.bandits import Bandit
 from pyro_causal.search.base import Search, Setup
-from pyro_causal.search.informed_search import InformedCoCa, InformedSearch
+from pyro_causal.search.informed_search import InformedSearch
 from pyro_causal.search.joint.method import JointMethod
 from pyro_causal.search.joint.search import JointSearch
 from pyro_causal.search.method import Method
 from pyro_causal.search.surrogate import Surrogate
 
 _BY_NAME: dict[str, Callable[[Setup], Method | JointMethod]] = {
-    "auto": lambda setup: auto(setup.problem, setup.background),
+    "auto": lambda setup: auto(setup.problem),
     "coca": lambda setup: CoCa(),
     "cobo": lambda setup: CoBO(),
     "cbo": lambda setup: CBO(),

@@ -1,9 +1,11 @@
-"""A fitted mean, as a weighted sum of kernels and perhaps a quadratic."""
+"""A fitted mean, as a weighted sum of kernels, and perhaps a quadratic and networks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+
+from pyro_causal.policies.network import Network
 
 _EDGE = 1e-9
 _ENTRIES_AT_ONCE = 2**15
@@ -78,7 +80,7 @@ class Surface:
     """The first of `parts` has a bump at each trial."""
 
     level: float
-    parts: tuple[Bumps, *tuple[Bumps | Trend, ...]]
+    parts: tuple[Bumps, *tuple[Bumps | Trend | Network, ...]]
 
     def at(self, inputs: np.ndarray) -> np.ndarray:
         return np.asarray(self.level + sum(part.at(inputs) for part in self.parts))

@@ -32,6 +32,11 @@ class Budget:
     def left(self) -> float:
         return math.inf if self.total is None else self.total * (1 + _ROUNDING) - self.spent
 
+    @property
+    def costs_count(self) -> bool:
+        """Without costs or a budget, it is trials that are dear, whatever they set."""
+        return self.total is not None or any(t.amounts != (1.0,) for t in self._tariffs.values())
+
     def least(self, actions: Iterable[str]) -> float:
         return sum(self._least[name] for name in actions)
 

@@ -9,13 +9,15 @@ from typing import Any, cast
 import numpy as np
 
 from pyro_causal.acquisition.design import design_point
-from pyro_causal.acquisition.duplicates import Veto
+from pyro_causal.acquisition.duplicates import Filter
 from pyro_causal.acquisition.prices import Prices
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Estimate
 from pyro_causal.gp.numerics import isolated
+from pyro_causal.gp.regression import CachedGP
+from pyro_causal.gp.transforms import RewardScale
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.mechanisms.encoding import Rows
@@ -24,26 +26,25 @@ from pyro_causal.problem.history import first_read
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, kind_of
 from pyro_causal.search.bandits import pooled_spread
-from pyro_causal.search.base import CAUTION, Best, Miss, Search, Setup, first_trials
-from pyro_causal.search.choice import Boldness, Unfinished, explore
+from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup, first_trials
+from pyro_causal.search.choice import Exploration, Unfinished, explore
+from pyro_causal.search.guidance import Guidance
 from pyro_causal.search.induction import Task
-from pyro_causal.search.learner import Learner, Start
+from pyro_causal.search.learner import Learner
 from pyro_causal.search.method import Method
 from pyro_causal.search.policy import Policy
-from pyro_causal.search.reward_scale import RewardScale
 
 
 class BanditSearch(Search):
     """Subclasses may change how a scope starts, and how far it strays."""
 
-    def __init__(self, setup: Setup, method: Method) -> None:
+    def __init__(self, setup: Setup, method: Method, scale: RewardScale | None = None) -> None:
         super().__init__(setup, method)
         problem = setup.problem
         self._target, self._domains = problem.target, problem.actions
         self._method, self._seed, self._history = method, setup.seed, setup.history
-        self._scale = RewardScale(problem.direction)
+        self._scale = scale or RewardScale(problem.direction)
         self._rewards: list[float] = []
-        self._spread = 0.0
         self._learners = {scope: self._learner_of(scope) for scope in self.scopes}
         self._policies: tuple[object, dict[Scope, Policy]] = None, {}
 
@@ -112,12 +113,23 @@ class BanditSearch(Search):
     def appraisals(self) -> list[Best]:
         return self.candidates()
 
-    def misses(self, scope: Scope) -> list[Miss]:
+    def residuals(self, scope: Scope) -> list[Residual]:
         self._update_learners()
         records, scale = [r for r in self._history.completed if r.scope == scope], self._scale
         with isolated():
             found = self._policy(scope).held_out().items()
-        return [Miss(records[i], *scale.miss(*pair)) for i, pair in found]
+        return [Residual(records[i], *scale.residual(*pair)) for i, pair in found]
+
+    def gp(self, scope: Scope) -> CachedGP:
+        self._update_learners()
+        tried = [s for s in self.scopes if s and self._learners[s].rows]
+        if scope not in tried:
+            raise CausalError(
+                f"The scope {scope} has no Gaussian process, since it sets nothing or has no "
+                f"complete trial. Choose from: {listing(tried) or 'none yet'}."
+            )
+        with isolated():
+            return self._policy(scope).models[self.stages(scope)[-1]].gp.detached()
 
     def _learner_of(self, scope: Scope) -> Learner:
         problem, stages = self._setup.problem, self.stages(scope)
@@ -126,12 +138,14 @@ class BanditSearch(Search):
             s: acted.descendants(s.actions).intersection(problem.constraints) for s in stages
         }
         task = Task(stages, self._domains, self._method.surrogate, problem.constraints, movable)
-        return Learner(scope, task, len(self.scopes) > 1, self._start_of(scope))
+        first, guidance = self._start_of(scope, task)
+        return Learner(scope, task, len(self.scopes) > 1, first, guidance)
 
-    def _start_of(self, scope: Scope) -> Start:
-        return Start(first_trials(len(scope)))
+    def _start_of(self, scope: Scope, task: Task) -> tuple[int, Guidance | None]:
+        """The number of trials before the scope's first model, and what else it may go by."""
+        return first_trials(len(scope)), None
 
-    def _boldness(self, turn: int) -> Boldness | None:
+    def _exploration(self, scope: Scope, space: ActionSpace, turn: int) -> Exploration | None:
         """For the scope's trial that comes after `turn` others."""
         return None
 
@@ -147,7 +161,7 @@ class BanditSearch(Search):
         stage: Stage,
         space: ActionSpace,
         known: Mapping[str, Value],
-        musts: list[Veto],
+        musts: list[Filter],
     ) -> np.ndarray:
         scope = self._history.records[number].scope
         learner, acquisition = self._learners[scope], self._method.acquisition
@@ -158,15 +172,15 @@ class BanditSearch(Search):
         with isolated():
             # A prior knows nothing of failures, and may point straight at them.
             has_failed = any(record.state == "failed" for record in self._history.unfinished())
-            model = learner.model(stage, not has_failed, len(self._rewards), self._spread)
+            model = learner.model(stage, not has_failed)
             if model is not None:
                 unfinished = Unfinished(
                     self._acted(scope, stage, "pending"), self._acted(scope, stage, "failed")
                 )
                 is_early = stage != learner.stages[-1]
-                boldness = self._boldness(turn)
+                schedule = self._exploration(scope, space, turn)
                 return explore(
-                    model, known, unfinished, acquisition, rng, is_early, musts, boldness
+                    model, known, unfinished, acquisition, rng, is_early, musts, schedule
                 )
         design = stream(self._seed, Purpose.DESIGN, self.scopes.index(scope), position)
         return self._first_point(turn, space, design, rng)
@@ -178,9 +192,7 @@ class BanditSearch(Search):
         if scope not in self._policies[1]:
             learners = list(self._learners.values())
             rows = {stage: self._acted(scope, stage, "failed") for stage in self.stages(scope)}
-            self._policies[1][scope] = Policy(
-                self._learners[scope], rows, pooled_spread(learners), len(self._rewards)
-            )
+            self._policies[1][scope] = Policy(self._learners[scope], rows, pooled_spread(learners))
         return self._policies[1][scope]
 
     def _in_own_units(self, reward: Estimate) -> Estimate:
@@ -190,11 +202,9 @@ class BanditSearch(Search):
     def _update_learners(self) -> None:
         for record in self._history.completed[len(self._rewards) :]:
             self._rewards.append(self._scale.reward(cast(float, record.values[self._target])))
-            self._spread, told = float(np.std(self._rewards)), len(self._rewards)
             if record.scope in self._learners:
-                self._learners[record.scope].add(
-                    record.values, self._rewards[-1], self._spread, told
-                )
+                spread, told = float(np.std(self._rewards)), len(self._rewards) - 1
+                self._learners[record.scope].add(record, self._rewards[-1], spread, told)
         for scope, learner in self._learners.items():
             learner.started = len(self._history.numbers_in(scope))
 

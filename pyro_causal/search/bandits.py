@@ -94,14 +94,18 @@ class Hindsight:
     def choose(self, arms: Sequence[Arm], rng: np.random.Generator) -> int:
         started = np.array([arm.started for arm in arms])
         total = started.sum()
-        floor = max(_FEWEST_TRIALS, (total / len(arms)) ** _FLOOR_EXPONENT)
-        if started.min() < floor or not any(len(arm.rewards) for arm in arms):
-            return int(started.argmin())
+        # A scope that costs more is explored less.
+        costs = np.array([getattr(arm, "cost", 1.0) for arm in arms])
+        floors = np.maximum(_FEWEST_TRIALS, (total / len(arms) / costs) ** _FLOOR_EXPONENT)
+        if (started < floors).any() or not any(len(arm.rewards) for arm in arms):
+            return int((started / floors).argmin())
         pooled = pooled_spread(arms)
-        return _best([self._index(arm, pooled, total) for arm in arms], started)
+        return _best(
+            [self._index(a, pooled, total, c) for a, c in zip(arms, costs, strict=True)], started
+        )
 
     @staticmethod
-    def _index(arm: Arm, pooled: float, total: int) -> float:
+    def _index(arm: Arm, pooled: float, total: int, cost: float) -> float:
         if not len(arm.rewards):
             return -math.inf
         earned = arm.rewards + _TRUST * (arm.greedy_rewards - arm.rewards)
@@ -112,7 +116,7 @@ class Hindsight:
         luck = _LUCK_BONUS * spread * math.sqrt(math.log(total) / arm.started)
         unknowns = 1 + min(len(arm.scope), _MOST_ACTIONS) if arm.scope else 0
         yet_to_learn = _LEARNING_BONUS * pooled * unknowns / arm.started
-        return float(recent.mean() + luck + yet_to_learn)
+        return float(recent.mean() + luck / cost + yet_to_learn / cost)
 
 
 def pooled_spread(arms: Sequence[Arm]) -> float:

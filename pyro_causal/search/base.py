@@ -1,14 +1,16 @@
 """The decisions that the one loop of ask, act and tell leaves to a method."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple, Protocol
 
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError, Infeasible, warn
 from pyro_causal.estimate import Estimate, in_words
+from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, Stage, stages_of
 from pyro_causal.problem.background import Background
@@ -21,6 +23,9 @@ from pyro_causal.search.scopes import ListsScopes, scopes_of
 # In standard errors: what is taken off a scope's value, and kept between a mean and its bound.
 CAUTION = 2.0
 _MOST_FIRST_TRIALS = 10
+# The winner's curse: an estimate that was chosen for being the highest is too high by about this
+# many of its standard errors, and these are too small by this factor.
+_OPTIMISM_OF_A_WINNER, _ERROR_OF_A_WINNER = 0.3, 1.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class Best:
     means: Mapping[str, Estimate]
 
 
-class Miss(NamedTuple):
+class Residual(NamedTuple):
     """How far a trial's target lay from what the others predicted, and how far was expected."""
 
     record: Record
@@ -102,8 +107,12 @@ class Search(ABC):
         """A policy for each scope with a complete trial, whether it is feasible or not."""
 
     @abstractmethod
-    def misses(self, scope: Scope) -> list[Miss]:
+    def residuals(self, scope: Scope) -> list[Residual]:
         """One for each trial in the surrogate that appraises `scope`, in the target's units."""
+
+    @abstractmethod
+    def gp(self, scope: Scope) -> CachedGP:
+        """A copy of the Gaussian process that was fitted to the trials of `scope`."""
 
     def diagnostics(self) -> dict[str, float]:
         return {}
@@ -141,6 +150,14 @@ class Search(ABC):
             f"the mean of {name!r} is {in_words(best.means[name])} and must be {bounds[name]}"
             for name in self._broken(best, margin)
         )
+
+
+def after_selection(reward: Estimate) -> Estimate:
+    """The reward of what a search chose as its best, allowing for that choice."""
+    if not math.isfinite(reward.stderr):
+        return reward
+    mean = reward.mean - _OPTIMISM_OF_A_WINNER * reward.stderr
+    return replace(reward, mean=mean, stderr=_ERROR_OF_A_WINNER * reward.stderr)
 
 
 def first_trials(actions: int) -> int:

@@ -1,23 +1,23 @@
 """Choosing one stage's actions from its reward model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from pyro_causal.acquisition.duplicates import Veto, familiar, vetoes
+from pyro_causal.acquisition.duplicates import Filter, familiar, repeats, unless_neglected
 from pyro_causal.acquisition.failures import FailureRisk
 from pyro_causal.acquisition.functions import Acquisition
-from pyro_causal.acquisition.maximiser import maximise
+from pyro_causal.acquisition.maximiser import MOST_SPREAD_POINTS, maximise
 from pyro_causal.errors import CausalError
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.problem.values import Value
 from pyro_causal.search.surrogate import RewardModel
 
 _EXPLORING_ROUNDS = 3
-_STARTS = 8
+_STARTS, _SPREAD_WITH_A_NETWORK = 8, 64
 _CONTEXTS_AT_ONCE = 64
 
 
@@ -30,17 +30,19 @@ class Unfinished:
 
 
 @dataclass(frozen=True)
-class Boldness:
-    """How far a trial strays.
+class Exploration:
+    """How far one trial strays.
 
     Attributes:
         middle, corner: Factors on the standard deviation there, as the acquisition sees it.
         novelty: If any actions lie this many length scales from all that were tried, it takes such.
+        costs: Those of points, relative to the cheapest, if they are to count.
     """
 
     middle: float
     corner: float
     novelty: float
+    costs: Callable[[np.ndarray], np.ndarray] | None
 
 
 def explore(
@@ -50,25 +52,23 @@ def explore(
     acquisition: Acquisition,
     rng: np.random.Generator,
     is_early: bool,
-    musts: Sequence[Veto] = (),
-    boldness: Boldness | None = None,
+    musts: Sequence[Filter] = (),
+    schedule: Exploration | None = None,
 ) -> np.ndarray:
     """The point most worth trying, given the stage's `known` inputs and whether others follow.
 
-    `musts` come before all other vetoes.
+    `musts` come before all other filters.
     """
     context = model.contexts.features([known])
     pending = model.inputs_of(unfinished.pending) if unfinished.pending else None
-    risk = FailureRisk.of(model, unfinished.failed)
-    rules = [*musts, *vetoes(model, context, unfinished.pending, unfinished.failed, is_early)]
-    if boldness and boldness.novelty:
-        rules.append(familiar(model, [*unfinished.pending, *unfinished.failed], boldness.novelty))
+    risk = model.risk(unfinished.failed)
+    rules = [*musts, *_filters(model, context, unfinished, is_early, schedule)]
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         belief = model.predict(context, points, pending)
-        if boldness:
+        if schedule:
             extremeness = model.actions.extremeness(points)
-            belief[..., 1] *= boldness.middle + extremeness * (boldness.corner - boldness.middle)
+            belief[..., 1] *= schedule.middle + extremeness * (schedule.corner - schedule.middle)
         if model.penalty:
             belief[..., 0] -= model.penalty(context, points, 1.0)
         return risk.discount(model.inputs(context, points), belief) if risk else belief
@@ -77,9 +77,12 @@ def explore(
         scores = np.asarray(acquisition(belief[0, :, 0], belief[0, :, 1], rng), dtype=float)
         if scores.shape != points.shape[1:2] or np.isnan(scores).any():
             raise CausalError("The acquisition function must return one number for each candidate.")
+        if schedule and schedule.costs:
+            gains = scores - belief[0, :, 0].max()
+            scores = gains * schedule.costs(points[0]) ** -np.sign(gains)
         allowed = np.ones(len(scores), dtype=bool)
-        for veto in rules:
-            remaining = allowed & ~veto(points[0])
+        for rule in rules:
+            remaining = allowed & ~rule(points[0])
             allowed = remaining if remaining.any() else allowed
         return np.where(allowed, scores.clip(-1e300, 1e300), -1e301)[None]
 
@@ -99,8 +102,9 @@ def exploit(
     """For each encoded context, the point with the best mean plus `optimism` deviations."""
 
     def best_for(part: np.ndarray) -> np.ndarray:
-        evaluate = partial(merit_of, model, part, optimism=optimism, risk=risk)
-        return maximise(evaluate, model.actions, _promising_points(model, part), rounds)[0]
+        evaluate = partial(penalised_mean, model, part, optimism=optimism, risk=risk)
+        starts = _promising_points(model, part)
+        return maximise(evaluate, model.actions, starts, rounds, most=spread_for(model))[0]
 
     if len(contexts) == 1:
         return best_for(contexts)
@@ -109,7 +113,12 @@ def exploit(
     return np.concatenate([best_for(part) for part in parts])[position.reshape(-1)]
 
 
-def merit_of(
+def spread_for(model: RewardModel) -> int:
+    """The most evenly spread points to score in each of many contexts. Networks are slow."""
+    return _SPREAD_WITH_A_NETWORK if model.guides else MOST_SPREAD_POINTS
+
+
+def penalised_mean(
     model: RewardModel,
     contexts: np.ndarray,
     points: np.ndarray,
@@ -117,15 +126,15 @@ def merit_of(
     risk: FailureRisk | None,
 ) -> np.ndarray:
     """What `exploit` maximises."""
-    hoped = hope(model, contexts, points, optimism)
+    bound = upper_bound(model, contexts, points, optimism)
     if model.penalty:
-        hoped = hoped - model.penalty(contexts, points, 0.0)
+        bound = bound - model.penalty(contexts, points, 0.0)
     if risk is None:
-        return hoped
-    return risk.discount(model.inputs(contexts, points), hoped[..., None])[..., 0]
+        return bound
+    return risk.discount(model.inputs(contexts, points), bound[..., None])[..., 0]
 
 
-def hope(
+def upper_bound(
     model: RewardModel, contexts: np.ndarray, points: np.ndarray, optimism: float
 ) -> np.ndarray:
     """The mean plus `optimism` standard deviations."""
@@ -134,10 +143,34 @@ def hope(
     return model.predict(contexts, points) @ np.array([1.0, optimism])
 
 
+def _filters(
+    model: RewardModel,
+    context: np.ndarray,
+    unfinished: Unfinished,
+    is_early: bool,
+    schedule: Exploration | None,
+) -> list[Filter]:
+    rows, space, pending = (
+        [*unfinished.pending, *unfinished.failed],
+        model.actions,
+        unfinished.pending,
+    )
+    points = np.concatenate([space.points(rows), model.points])
+    contexts = [model.contexts.features(rows), model.gp.inputs[:, : context.shape[1]]]
+    here = (np.concatenate(contexts) == context).all(1)
+    awaited = points[: len(pending)][here[: len(pending)]]
+    found, place = repeats(awaited, points[here]), int(len(awaited) > 0)
+    found[place:place] = unless_neglected(space, points) if is_early else []
+    if schedule and schedule.novelty:
+        lengthscales = model.lengthscales[context.shape[1] :]
+        found.append(familiar(space, points, schedule.novelty * lengthscales))
+    return found
+
+
 def _promising_points(model: RewardModel, contexts: np.ndarray) -> np.ndarray:
     """For each context, the actions of the best trials and of those in the nearest contexts."""
-    best = model.regression.y.argsort(kind="stable")[-_STARTS:]
-    past = model.regression.X[:, : contexts.shape[1]]
+    best = model.gp.targets.argsort(kind="stable")[-_STARTS:]
+    past = model.gp.inputs[:, : contexts.shape[1]]
     distances = (past**2).sum(1) - 2 * contexts @ past.T
     # Among equally near trials the latest, which knew the most, are taken.
     nearest = (-distances).argsort(axis=1, kind="stable")[:, -_STARTS:]

@@ -1,7 +1,7 @@
 """Taking the fitted numbers out of a policy, so that it can act without its models.
 
-This is the one place that reads the models' private state. What it builds is checked against
-them, so a model that has outgrown it is refused and never saved wrongly.
+What is built is checked against the models, so one that has outgrown this is refused, and never
+saved wrongly.
 """
 
 from dataclasses import replace
@@ -10,25 +10,27 @@ from typing import Any, cast
 import numpy as np
 from pyro.contrib import gp
 
-from pyro_causal.acquisition.failures import FailureRisk
+from pyro_causal.acquisition.failures import REACH, SAME_PLACE, FailureRisk
 from pyro_causal.acquisition.maximiser import candidate_points
 from pyro_causal.errors import CausalError
-from pyro_causal.gp.covariance import Covariance
+from pyro_causal.gp.covariance import CurvedCovariance
 from pyro_causal.gp.kernels import KumaraswamyWarping, Trended
 from pyro_causal.gp.numerics import isolated
-from pyro_causal.gp.regression import Regression
+from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.scope import Stage
-from pyro_causal.methods import failures
+from pyro_causal.mechanisms import mechanism
+from pyro_causal.mechanisms.encoding import Encoder
 from pyro_causal.policies.features import Axis, Labels, Quantity
 from pyro_causal.policies.merit import Merit, Penalty, Risk
+from pyro_causal.policies.network import Curve, Network, Node
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Constant, Maximum, Rule
 from pyro_causal.policies.surface import PROFILES, Bumps, Surface, Trend
 from pyro_causal.search.base import FixedPolicy
-from pyro_causal.search.choice import merit_of
+from pyro_causal.search.choice import penalised_mean, spread_for
 from pyro_causal.search.limits import Limits
 from pyro_causal.search.policy import Policy
-from pyro_causal.search.surrogate import RewardModel
+from pyro_causal.search.surrogate import Guide, RewardModel
 
 _ROUNDS, _BEST_TRIALS, _CHECKED_CONTEXTS = 8, 8, 4
 # Pyro's kernels round distances near zero, and large weights magnify that.
@@ -45,16 +47,16 @@ def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
     if not isinstance(policy, Policy):
         levels = policy.choose(stage, {})
         return Constant(stage, tuple(levels[name] for name in stage.actions))
-    model, risk = policy._induction.models[stage], policy._risks[stage]
-    limits, space = policy._induction.limits.get(stage), model.actions
-    spread, taken = candidate_points(space), space.snap(model.points)
+    model, risk = policy.models[stage], policy.risks[stage]
+    limits, space = policy.limits.get(stage), model.actions
+    spread, taken = candidate_points(space, most=spread_for(model)), space.snap(model.points)
     rule = Maximum(
         stage,
-        inputs=tuple(_coding(model.contexts._columns[name]) for name in stage.inputs),
+        inputs=tuple(_coding(model.contexts.encoders[name]) for name in stage.inputs),
         axes=tuple(Axis(space.domains[name]) for name in stage.actions),
         merit=Merit(_surface(model), _penalties(limits) if limits else (), _risk(risk)),
         starts=np.concatenate(
-            [spread, taken[model.regression.y.argsort(kind="stable")[-_BEST_TRIALS:]]]
+            [spread, taken[model.gp.targets.argsort(kind="stable")[-_BEST_TRIALS:]]]
         ),
         taken=taken,
         radius=min(0.4, 0.7 * len(spread) ** (-1 / space.size)),
@@ -63,23 +65,54 @@ def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
     contexts = model.contexts.features(policy.rows[-_CHECKED_CONTEXTS:])
     points = np.broadcast_to(spread, (len(contexts), *spread.shape))
     ours = rule.merit_at(rule.contexts(policy.rows[-_CHECKED_CONTEXTS:]), points)
-    if not np.allclose(ours, merit_of(model, contexts, points, 0.0, risk), _TOLERANCE, _TOLERANCE):
+    if not np.allclose(
+        ours, penalised_mean(model, contexts, points, 0.0, risk), _TOLERANCE, _TOLERANCE
+    ):
         raise _unsupported("changes how its inputs are used")
     if stage.inputs:
         return rule
     return Constant(stage, tuple(rule.choose([{}])[0].values()))
 
 
-def _coding(column: Any) -> Quantity | Labels:
-    if hasattr(column, "known"):
-        return Labels(tuple(column.known))
-    return Quantity(column.centre, column.spread)
+def _coding(encoder: Encoder) -> Quantity | Labels:
+    return Labels(encoder.labels) if encoder.labels else Quantity(encoder.centre, encoder.spread)
 
 
 def _surface(model: RewardModel) -> Surface:
-    regression = model.regression
-    covariance = cast(Covariance, regression._covariance)
-    kernel: Any = covariance.to_pyro()
+    own, scale = _affine(_own_surface(model.gp), model.own_weight, 0.0), model.scale
+    level = own.level - (1 - model.own_weight) * scale.centre / scale.spread * bool(model.guides)
+    networks = (_network(guide, guide.weight / scale.spread) for guide in model.guides)
+    return Surface(level, (*own.parts, *networks))  # type: ignore[arg-type]
+
+
+def _network(guide: Guide, weight: float) -> Network:
+    nodes, slots, ranks = [], list(guide.inputs), guide.network.ranks
+    for node in guide.network.nodes:
+        own, is_last = node.mechanism, node is guide.network.nodes[-1]
+        quantiles = ranks[node.variable] if own.is_noisy and not is_last else np.array([0.5])
+        noise = own.noise(quantiles) * (not is_last) if own.codes is None else quantiles
+        reads = tuple(slots.index(slot) for slot in node.reads)
+        nodes.append(Node(reads, tuple(map(_curve, own.curves)), noise, own.codes))
+        slots.append(node.slot)
+    return Network(tuple(guide.inputs.values()), tuple(nodes), np.array([weight]))
+
+
+def _curve(curve: mechanism.Curve) -> Curve:
+    covariance, centres = cast(CurvedCovariance, curve.gp.covariance), curve.gp.support
+    weights = curve.spread * curve.gp.weights
+    return Curve(
+        level=float(curve.centre + covariance.level * weights.sum()),
+        slopes=covariance.linear * weights @ centres,
+        square=covariance.quadratic * (centres.T * weights) @ centres,
+        lengthscales=covariance.lengthscales,
+        centres=centres,
+        weights=covariance.variance * weights,
+    )
+
+
+def _own_surface(regression: CachedGP) -> Surface:
+    covariance = regression.covariance
+    kernel: Any = cast(Any, regression.kernel).kern0
     warp, trends = None, []
     if type(kernel) is Trended:
         kernel, trends = kernel.kern0, [_trend(kernel.kern1, regression)]
@@ -88,14 +121,14 @@ def _surface(model: RewardModel) -> Surface:
     name = type(kernel).__name__
     if name not in PROFILES or type(kernel) is not getattr(gp.kernels, name):
         raise _unsupported(f"is a {name}")
-    if list(kernel.active_dims) != list(range(regression.X.shape[1])):
+    if list(kernel.active_dims) != list(range(regression.inputs.shape[1])):
         raise _unsupported("leaves out some inputs")
     weights = regression.weights * kernel.variance.item()
     bumps = Bumps(name, _array(kernel.lengthscale).reshape(-1), warp, regression.support, weights)
     return Surface(float(covariance.level * regression.weights.sum()), (bumps, *trends))
 
 
-def _trend(kernel: Any, regression: Regression) -> Trend:
+def _trend(kernel: Any, regression: CachedGP) -> Trend:
     size, weights = regression.support.shape[1], kernel.variance.item() * regression.weights
     lines = Trend.terms(regression.support) * np.append(kernel.bias.item(), np.full(size, 4 / size))
     if len(lines) <= size:
@@ -112,9 +145,7 @@ def _affine(surface: Surface, factor: float, shift: float) -> Surface:
 
 def _penalties(limits: Limits) -> tuple[Penalty, ...]:
     found = []
-    tuning = zip(
-        limits._sides, limits._thresholds.tolist(), limits._stiffness.tolist(), strict=True
-    )
+    tuning = zip(limits.sides, limits.thresholds.tolist(), limits.stiffness.tolist(), strict=True)
     for side, threshold, stiffness in tuning:
         if stiffness:
             gauge = limits.gauges[side.name]
@@ -125,10 +156,10 @@ def _penalties(limits: Limits) -> tuple[Penalty, ...]:
 
 
 def _risk(risk: FailureRisk | None) -> Risk | None:
-    if risk is None or risk._columns is None:
+    if risk is None or risk.columns is None:
         return None
-    places, failed = risk._trials[:, risk._columns], risk._failed.astype(float)
-    return Risk(places, failed, risk._reward, failures.SAME_PLACE, failures._REACH)
+    places, failed = risk.trials[:, risk.columns], risk.failed.astype(float)
+    return Risk(places, failed, risk.reward, SAME_PLACE, REACH)
 
 
 def _array(tensor: Any) -> np.ndarray:

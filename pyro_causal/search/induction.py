@@ -7,9 +7,8 @@ ones can make of it. Constrained variables are modelled, and credited, in the sa
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -21,13 +20,11 @@ from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.problem.constraints import Bounds
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
-from pyro_causal.search.choice import exploit, hope
+from pyro_causal.search.choice import exploit, upper_bound
 from pyro_causal.search.limits import Limits
-from pyro_causal.search.surrogate import Borrowed, Imagined, RewardModel, Surrogate
+from pyro_causal.search.surrogate import RewardModel, Surrogate
 
 _CREDIT_ROUNDS = 2
-_LOG_ODDS_FOR_THE_IMAGINED = 1.0
-_Lead = TypeVar("_Lead", Imagined, Borrowed)
 
 
 @dataclass(frozen=True)
@@ -57,25 +54,14 @@ class Induction:
     limits: dict[Stage, Limits] = field(default_factory=dict)
 
     def fit(
-        self,
-        rows: Rows,
-        rewards: np.ndarray,
-        pooled_spread: float,
-        imagined: Imagined | None = None,
-        borrowed: Borrowed | None = None,
+        self, rows: Rows, samples: np.ndarray, rewards: np.ndarray, pooled_spread: float
     ) -> None:
-        """The `imagined` trials replace the `borrowed` while they predict the real ones better."""
         task, outcomes = self.task, self._outcomes(rows, rewards)
         for stage in reversed(task.stages):
-            model_of = partial(RewardModel, task.settings, stage, task.domains, rows)
-            of_rewards = partial(model_of, outcomes[:, 0], pooled_spread, self.models.get(stage))
-            rivals = [(0.0, of_rewards(borrowed))] if rows or borrowed else []
-            if imagined is not None:
-                rivals.append((_LOG_ODDS_FOR_THE_IMAGINED, of_rewards(imagined)))
-                rivals.sort(key=lambda rival: rival[0] + rival[1].evidence)
-            head_start, model = rivals[-1]
+            model_of = partial(RewardModel, task.settings, stage, task.domains, rows, samples)
+            model = model_of(outcomes[:, 0], pooled_spread, self.models.get(stage))
             self.models[stage] = model
-            if task.bounds and rows:
+            if task.bounds:
                 columns = zip(task.bounds, outcomes.T[1:], strict=True)
                 gauges = {
                     name: model_of(
@@ -86,23 +72,24 @@ class Induction:
                     )
                     for name, values in columns
                 }
-                movable = task.movable[stage]
-                self.limits[stage] = Limits(model, gauges, task.bounds, movable, rows, self.margin)
-            if stage == task.stages[0]:
-                break
-            # What is wrong about a later stage is no basis for an earlier one.
-            imagined = _credited(imagined, model, 0.0) if imagined and head_start else None
-            borrowed = borrowed and _credited(borrowed, model, self.optimism)
-            if rows:
+                self._limit(stage, gauges, rows)
+            if stage != task.stages[0]:
                 outcomes = outcomes + _gains(self._models_of(stage), rows, self.optimism)
 
-    def extend(self, row: Mapping[str, Value], reward: float) -> float:
+    def adopt(self, models: Mapping[Stage, RewardModel], rows: Rows) -> None:
+        """Use other models of the rewards, and tune their penalties."""
+        changed = [stage for stage, model in models.items() if model is not self.models[stage]]
+        self.models |= models
+        for stage in changed if self.limits else ():
+            self._limit(stage, self.limits[stage].gauges, rows)
+
+    def extend(self, row: Mapping[str, Value], reward: float, samples: int) -> float:
         """Add a trial without refitting. Returns the last stage's prior upper bound for it."""
         stages, outcomes = self.task.stages, self._outcomes([row], np.array([reward]))[0]
-        mean, deviation = self._extend(stages[-1], row, outcomes)
+        mean, deviation = self._extend(stages[-1], row, outcomes, samples)
         for later, earlier in itertools.pairwise(reversed(stages)):
             outcomes = outcomes + _gains(self._models_of(later), [row], self.optimism)[0]
-            self._extend(earlier, row, outcomes)
+            self._extend(earlier, row, outcomes, samples)
         scale = self.models[stages[-1]].scale
         return float(scale.decode(np.array(mean + DEFAULT_WIDTH * deviation)))
 
@@ -112,6 +99,10 @@ class Induction:
 
     def has_room_for(self, row: Mapping[str, Value]) -> bool:
         return all(model.contexts.has_room_for(row) for model in self.models.values())
+
+    def _limit(self, stage: Stage, gauges: Mapping[str, RewardModel], rows: Rows) -> None:
+        bounds, movable = self.task.bounds, self.task.movable[stage]
+        self.limits[stage] = Limits(self.models[stage], gauges, bounds, movable, rows, self.margin)
 
     def _outcomes(self, rows: Rows, rewards: np.ndarray) -> np.ndarray:
         """A column of rewards, then one for each constrained variable."""
@@ -123,15 +114,11 @@ class Induction:
         return [self.models[stage], *gauges]
 
     def _extend(
-        self, stage: Stage, row: Mapping[str, Value], outcomes: np.ndarray
+        self, stage: Stage, row: Mapping[str, Value], outcomes: np.ndarray, samples: int
     ) -> tuple[float, float]:
         pairs = zip(self._models_of(stage), outcomes.tolist(), strict=True)
-        expected = [model.extend(row, outcome) for model, outcome in pairs]
+        expected = [model.extend(row, outcome, samples) for model, outcome in pairs]
         return expected[0]
-
-
-def _credited(lead: _Lead, model: RewardModel, optimism: float) -> _Lead:
-    return replace(lead, rewards=lead.rewards + _gains([model], lead.rows, optimism)[:, 0])
 
 
 def _gains(models: Sequence[RewardModel], rows: Rows, optimism: float = 0.0) -> np.ndarray:
@@ -141,6 +128,6 @@ def _gains(models: Sequence[RewardModel], rows: Rows, optimism: float = 0.0) -> 
     taken = models[0].actions.points(rows)[:, None]
     columns = []
     for model in models:
-        hoped = hope(model, contexts, best, optimism if model is models[0] else 0.0)
-        columns.append(model.scale.decode(hoped) - model.scale.decode(model.mean(contexts, taken)))
+        bound = upper_bound(model, contexts, best, optimism if model is models[0] else 0.0)
+        columns.append(model.scale.decode(bound) - model.scale.decode(model.mean(contexts, taken)))
     return np.concatenate(columns, axis=1)

@@ -1,71 +1,75 @@
-"""The search among policies that spends the fewest trials on starting each scope."""
-
-from dataclasses import dataclass, field
-from functools import partial
+"""The search among policies that learns from every variable of every trial."""
 
 import numpy as np
 
 from pyro_causal.acquisition.design import drawn_in
-from pyro_causal.acquisition.functions import Acquisition, UpperBound
+from pyro_causal.acquisition.prices import Prices
 from pyro_causal.acquisition.space import ActionSpace
-from pyro_causal.gp.kernels import Trended
+from pyro_causal.gp.numerics import isolated
+from pyro_causal.gp.transforms import RewardScale
 from pyro_causal.graph.scope import Scope
-from pyro_causal.methods.coca import CoCa
+from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.search.bandit_search import BanditSearch
-from pyro_causal.search.bandits import Bandit, Hindsight
 from pyro_causal.search.base import Setup, first_trials
-from pyro_causal.search.borrowing import Lender
-from pyro_causal.search.choice import Boldness
-from pyro_causal.search.imagination import Imagination
-from pyro_causal.search.learner import Start
-from pyro_causal.search.surrogate import Surrogate
+from pyro_causal.search.choice import Exploration
+from pyro_causal.search.guidance import Guidance
+from pyro_causal.search.induction import Task
+from pyro_causal.search.method import Method
 
 # The share of the standard deviation that counts, at first and in the long run. It is largest in a
 # corner, but a trial there informs the fewest neighbours, and is the likeliest to be dear.
 _IN_THE_MIDDLE, _IN_A_CORNER, _TRIALS_TO_HALFWAY = (0.55, 1.0), (0.175, 0.5), 40
-# A wary search with a trend can settle on a lesser peak for good. So whenever its trials have
-# doubled, one scouts a region that only the trend has ruled out.
-_FIRST_SCOUT, _NOVELTY, _NOVELTY_DECAY = 16, 1.2, 0.05
-
-
-@dataclass(frozen=True, kw_only=True)
-class InformedCoCa(CoCa):
-    """The parts that `InformedSearch` was tuned with."""
-
-    bandit: Bandit = field(default_factory=Hindsight)
-    surrogate: Surrogate = field(default_factory=partial(Surrogate, kernel=Trended))
-    acquisition: Acquisition | None = field(default_factory=partial(UpperBound, 2.0))
+# A narrow bound with a trend can settle on a lesser peak for good. So whenever a scope's trials
+# have doubled, one is forced into a region that only the trend has ruled out.
+_FIRST_FORCED, _NOVELTY = 16, 1.1
+# No trial counts as cheaper than this share of a typical one, however little it costs.
+_LEAST_SHARE_OF_A_COST = 0.1
 
 
 class InformedSearch(BanditSearch):
-    """A scope starts from the observations, from other scopes' trials, or near the middle."""
+    """Each scope's own Gaussian process is mixed with the mechanisms, which all scopes share."""
 
-    def __init__(self, setup: Setup, method: InformedCoCa) -> None:
-        super().__init__(setup, method)
-        self._lender = Lender(setup, self._rewards)
-        self._imagination = Imagination(setup, self._scale.sign) if setup.background.rows else None
-        if self._imagination:
-            coding = self._imagination.knowledge.codings[self._target]
-            self._scale.start_from(coding.centre, coding.spread)
+    def __init__(self, setup: Setup, method: Method) -> None:
+        scale = RewardScale(setup.problem.direction)
+        self._learned = LearnedModel(setup.problem, setup.background, scale)
+        super().__init__(setup, method, scale)
+        self._typical_costs = {scope: self._typical_cost(scope) for scope in self.scopes}
 
-    def _start_of(self, scope: Scope) -> Start:
-        return Start(
-            first_trials(len(scope) - 1),
-            lambda told: self._imagination.trials(scope, told) if self._imagination else None,
-            lambda told: self._lender.trials(scope, told),
-        )
+    def _start_of(self, scope: Scope, task: Task) -> tuple[int, Guidance | None]:
+        guidance = Guidance(self._learned, self._target, scope, task) if scope else None
+        return first_trials(len(scope) - 1), guidance
 
-    def _boldness(self, turn: int) -> Boldness:
+    def _update_learners(self) -> None:
+        with isolated():
+            self._learned.update(self._history.completed)
+        super()._update_learners()
+        cheapest = min(filter(None, self._typical_costs.values()), default=1.0)
+        for scope, cost in self._typical_costs.items():
+            counts = self._setup.budget.costs_count
+            self._learners[scope].cost = max(1.0, cost / cheapest) if counts else 1.0
+
+    def _typical_cost(self, scope: Scope) -> float:
+        return sum(float(np.mean(self._setup.problem.costs[name].amounts)) for name in scope)
+
+    def _exploration(self, scope: Scope, space: ActionSpace, turn: int) -> Exploration:
+        problem, typical = self._setup.problem, self._typical_costs[scope]
         middle, corner = (
             first + (last - first) * turn / (turn + _TRIALS_TO_HALFWAY)
             for first, last in (_IN_THE_MIDDLE, _IN_A_CORNER)
         )
-        # A scout would ignore what is known of the constraints.
-        scouts = (
-            turn >= _FIRST_SCOUT and turn.bit_count() == 1 and not self._setup.problem.constraints
-        )
-        novelty = _NOVELTY * (_FIRST_SCOUT / turn) ** _NOVELTY_DECAY if scouts else 0.0
-        return Boldness(middle, corner, novelty)
+        # A forced trial would ignore what is known of the constraints.
+        is_forced = turn >= _FIRST_FORCED and turn.bit_count() == 1 and not problem.constraints
+        novelty = _NOVELTY if is_forced else 0.0
+        if not typical or all(len({*problem.costs[name].amounts}) == 1 for name in space.domains):
+            return Exploration(middle, corner, novelty, None)
+        prices = Prices(space, problem.costs)
+        others = self._setup.budget.least(scope.keys() - space.domains.keys())
+
+        def costs(points: np.ndarray) -> np.ndarray:
+            shares = (prices.at(points).sum(-1) + others) / typical
+            return np.asarray(shares.clip(_LEAST_SHARE_OF_A_COST))
+
+        return Exploration(middle, corner, novelty, costs)
 
     def _first_point(
         self, turn: int, space: ActionSpace, design: np.random.Generator, rng: np.random.Generator

@@ -42,7 +42,7 @@ class _Result:
     points: np.ndarray
 
     @property
-    def merit(self) -> tuple[float, float]:
+    def rank(self) -> tuple[float, float]:
         return -float(self.excesses.clip(0).sum()), self.reward
 
 
@@ -68,7 +68,7 @@ class Limits:
         margin: float,
     ) -> None:
         self._model, self.gauges, self._margin = model, gauges, margin
-        self._sides = [
+        self.sides = [
             _Side(name, sign, bound)
             for name in gauges
             for sign, bound in zip((-1.0, 1.0), bounds[name], strict=True)
@@ -76,18 +76,18 @@ class Limits:
         ]
         most = _CONTEXTS_AT_THE_END if margin else _CONTEXTS_WHILE_SEARCHING
         self._contexts = model.contexts.features(rows[-most:] if model.contexts.names else rows[:1])
-        self._stiffness, self._thresholds = np.zeros((2, len(self._sides)))
+        self.stiffness, self.thresholds = np.zeros((2, len(self.sides)))
         model.penalty = self.penalty
         judge = self._exactly if margin else self._on_a_grid()
-        free = [index for index, side in enumerate(self._sides) if side.name in movable]
+        free = [index for index, side in enumerate(self.sides) if side.name in movable]
         self._result = judge()
-        for index in free * min(2, len({self._sides[i].name for i in free})):
-            if self._result.excesses[index] > 0 or self._stiffness[index]:
+        for index in free * min(2, len({self.sides[i].name for i in free})):
+            if self._result.excesses[index] > 0 or self.stiffness[index]:
                 self._result = self._tune(index, judge)
-        self.violation = -self._result.merit[0]
+        self.violation = -self._result.rank[0]
 
     def penalty(self, contexts: np.ndarray, points: np.ndarray, optimism: float) -> np.ndarray:
-        if not self._stiffness.any():
+        if not self.stiffness.any():
             return np.zeros(points.shape[:2])
         return self._penalty_for(self._excesses(contexts, points, optimism))
 
@@ -98,13 +98,13 @@ class Limits:
     def _tune(self, index: int, judge: Callable[[], _Result]) -> _Result:
         found = []
         for stiffness in _STIFFNESSES:
-            self._stiffness[index], low, high = stiffness, _LOWEST_THRESHOLD, -_LOWEST_THRESHOLD / 4
+            self.stiffness[index], low, high = stiffness, _LOWEST_THRESHOLD, -_LOWEST_THRESHOLD / 4
             for _ in range(_HALVINGS):
-                threshold = self._thresholds[index] = (low + high) / 2
+                threshold = self.thresholds[index] = (low + high) / 2
                 found.append((result := judge(), stiffness, threshold))
                 low, high = (low, threshold) if result.excesses[index] > 0 else (threshold, high)
-        best, *penalty = max(found, key=lambda entry: entry[0].merit)
-        self._stiffness[index], self._thresholds[index] = penalty
+        best, *penalty = max(found, key=lambda entry: entry[0].rank)
+        self.stiffness[index], self.thresholds[index] = penalty
         return best
 
     def _on_a_grid(self) -> Callable[[], _Result]:
@@ -124,13 +124,13 @@ class Limits:
         excesses = [
             (s.sign * (means[s.name].mean - s.bound) + 1.1 * self._margin * means[s.name].stderr)
             / self.gauges[s.name].scale.spread
-            for s in self._sides
+            for s in self.sides
         ]
         return _Result(self._model.mean(self._contexts, points).mean(), np.array(excesses), points)
 
     def _mean(self, name: str, points: np.ndarray) -> Estimate:
-        mean, variance = self.gauges[name].average(self._contexts, points)
-        return Estimate(mean, math.sqrt(variance), name=name)
+        mean, *errors = self.gauges[name].average(self._contexts, points)
+        return Estimate(mean, math.hypot(*errors), name=name)
 
     def _excesses(self, contexts: np.ndarray, points: np.ndarray, optimism: float) -> np.ndarray:
         """The shape is (contexts, points, sides)."""
@@ -141,11 +141,11 @@ class Limits:
             for name, gauge in self.gauges.items()
         }
         columns = []
-        for side in self._sides:
+        for side in self.sides:
             mean, sd = beliefs[side.name]
             bound = self.gauges[side.name].scale.encode(np.array(side.bound))
             columns.append(side.sign * (mean - bound) - optimism * sd)
         return np.stack(columns, axis=-1).clip(-1e6, 1e6)
 
     def _penalty_for(self, excesses: np.ndarray) -> np.ndarray:
-        return np.asarray(np.square((excesses - self._thresholds).clip(0)) @ self._stiffness)
+        return np.asarray(np.square((excesses - self.thresholds).clip(0)) @ self.stiffness)

@@ -1,26 +1,32 @@
 """The settings of a surrogate, and the fitted model of one stage's rewards."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import torch
 from pyro.contrib import gp
 
+from pyro_causal.acquisition.failures import FailureRisk
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.errors import CausalError
 from pyro_causal.gp.covariance import covariance_of
-from pyro_causal.gp.discrepancy import fit_with_sources
-from pyro_causal.gp.fitting import fit
+from pyro_causal.gp.fitting import Fit, Noise, fit
 from pyro_causal.gp.kernels import KernelFactory, KumaraswamyWarping, default_kernel
+from pyro_causal.gp.regression import CachedGP
 from pyro_causal.gp.transforms import TargetScale
 from pyro_causal.graph.scope import Stage
 from pyro_causal.mechanisms.encoding import ContextSpace, Rows
+from pyro_causal.mechanisms.network import Given, Network
+from pyro_causal.policies.network import Input
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
+from pyro_causal.search.mixture import mixed, widened
 
-_KERNEL_ENTRIES_AT_ONCE = 2**14
+# Up to this many trials a fit also starts from the priors' centre, in case the last was misled.
+_MOST_FOR_A_COLD_START = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,32 +54,15 @@ class Surrogate:
 
 
 @dataclass(frozen=True)
-class Imagined:
-    """Trials that were not run.
+class Guide:
+    """A network of mechanisms as a function of a stage's kernel inputs, and its weight."""
 
-    Attributes:
-        shares: Their noise variances, a real trial's being 1.
-        is_broad: Whether reliable ones cover most of the actions' domains.
-    """
+    network: Network
+    inputs: Mapping[str, Input]
+    weight: float
 
-    rows: Rows
-    rewards: np.ndarray
-    shares: np.ndarray
-    is_broad: bool
-
-
-@dataclass(frozen=True)
-class Borrowed:
-    """Trials of other scopes. `sources` has a number for each, alike for those of one scope."""
-
-    rows: Rows
-    rewards: np.ndarray
-    sources: np.ndarray
-
-    def moved_to(self, level: float) -> np.ndarray:
-        """The rewards, with each source's mean at `level`."""
-        alike = self.sources[:, None] == self.sources
-        return np.asarray(self.rewards - alike @ self.rewards / alike.sum(1) + level)
+    def given(self, inputs: np.ndarray) -> Given:
+        return {name: reader.at(inputs) for name, reader in self.inputs.items()}
 
 
 class RewardModel:
@@ -82,8 +71,11 @@ class RewardModel:
     Contexts are encoded rows, (m, features). Points are in the stage's action space,
     (m, k, actions). Predictions, (m, k), are on the standardised scale of `scale`.
 
+    Args:
+        samples: Each reward is the mean of this many units.
+
     Attributes:
-        first_real: The number of imagined or borrowed trials, which come before the scope's own.
+        guides: Networks that predictions are mixed with. The rest of the weight is its own.
         penalty: What to take off the mean when choosing, given contexts, points and optimism.
     """
 
@@ -93,57 +85,73 @@ class RewardModel:
         stage: Stage,
         domains: Mapping[str, Domain],
         rows: Rows,
+        samples: np.ndarray,
         rewards: np.ndarray,
         pooled_spread: float,
         previous: "RewardModel | None" = None,
-        lead: Imagined | Borrowed | None = None,
         contexts: ContextSpace | None = None,
         least_noise: float = 0.0,
     ) -> None:
-        shares, self.first_real = np.ones(len(rows)), len(lead.rows) if lead else 0
-        if isinstance(lead, Imagined):
-            shares, rewards = np.append(lead.shares, shares), np.append(lead.rewards, rewards)
-        elif lead:
-            rewards = np.append(lead.moved_to(rewards.mean() if rows else 0.0), rewards)
-        rows = [*lead.rows, *rows] if lead else rows
         self.actions = ActionSpace({name: domains[name] for name in stage.actions})
         self.contexts = contexts or ContextSpace(stage.inputs, domains, rows)
         self.scale = TargetScale(rewards, pooled_spread, settings.power_transform)
         self.penalty: Callable[[np.ndarray, np.ndarray, float], np.ndarray] | None = None
-        self.points = self.actions.points(rows)
+        self.guides: Sequence[Guide] = ()
+        self.points, self._least_samples = self.actions.points(rows), float(samples.min())
         inputs, targets = self.inputs_of(rows), self.scale.encode(rewards)
         covariance = covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1])
-        start = None if previous is None else previous._tuning
-        if isinstance(lead, Borrowed):
-            found = fit_with_sources(inputs, targets, covariance, start, lead.sources)
-        else:
-            least_noise /= self.scale.spread**2
-            found = fit(inputs, targets, covariance, start, shares, least_noise=least_noise)
-        self.regression, self._oddness = found.regression, found.penalty
-        self._tuning: np.ndarray = found.tuning
-        named = zip(covariance.names, found.tuning, strict=False)
+        starts: list[np.ndarray | None] = [None]
+        if previous and len(warm := previous.fitted.parameters) == len(covariance.initial) + 1:
+            starts = [warm, None] if len(rows) <= _MOST_FOR_A_COLD_START else [warm]
+        least = least_noise / self.scale.spread**2 / self._least_samples
+        noise = Noise(least=min(max(Noise.least, least), Noise.most))
+        multipliers = self._multipliers(samples)
+        self.fitted: Fit = fit(inputs, targets, covariance, starts, multipliers, noise)
+        self.gp = self.fitted.gp
+        named = zip(covariance.names, self.fitted.parameters, strict=False)
         self.lengthscales = np.exp([value for name, value in named if name == "lengthscale"])
 
     @property
-    def evidence(self) -> float:
-        """The log probability of the real rewards, up to a constant."""
-        densities = self.regression.log_densities()[self.first_real :] - np.log(self.scale.spread)
-        return float(densities.sum() - self._oddness * len(densities) / len(self.points))
+    def own_weight(self) -> float:
+        weight = 1 - sum(guide.weight for guide in self.guides)
+        return weight if weight > 1e-9 else 0.0
 
-    def extend(self, row: Mapping[str, Value], reward: float) -> tuple[float, float]:
+    def extend(self, row: Mapping[str, Value], reward: float, samples: int) -> tuple[float, float]:
         """Add a trial without refitting. Returns the mean and deviation that were expected."""
         self.points = np.concatenate([self.points, self.actions.points([row])])
-        return self.regression.extend(
-            self.inputs_of([row]), float(self.scale.encode(np.array(reward)))
+        target, multiplier = (
+            self.scale.encode(np.array(reward)),
+            self._multipliers(np.array(samples)),
         )
+        return self.gp.extend(self.inputs_of([row]), float(target), float(multiplier))
 
-    def average(self, contexts: np.ndarray, points: np.ndarray) -> tuple[float, float]:
-        """The mean over a sample of contexts, each with its one point, and the error's variance."""
+    def average(
+        self, contexts: np.ndarray, points: np.ndarray, is_final: bool = False
+    ) -> tuple[float, float, float]:
+        """The mean reward over a sample of contexts, each with its one point.
+
+        With it come its errors from the model and from the sample. A final one is slower, and
+        allows for uncertain hyperparameters.
+        """
+        inputs, count = self.inputs(contexts, points), len(contexts)
+
+        def own(process: CachedGP) -> np.ndarray:
+            variance = process.variance_of_sum(inputs, np.full(count, 1 / count))
+            mean = self.scale.decode(process.mean(inputs)).mean()
+            return np.array([mean, math.sqrt(variance) * self.scale.spread])
+
+        others = self.fitted.alternatives() if is_final and self.own_weight else ()
+        moments = [widened(own(self.gp), map(own, others))]
+        for guide in self.guides:
+            network, given = replace(guide.network, is_fine=True), guide.given(inputs)
+            networks = network.alternatives() if is_final else ()
+            found = widened(
+                network.average(given, count), (n.average(given, count) for n in networks)
+            )
+            moments.append(np.array([network.mean(given, count).mean(), found[1]]))
+        mean, deviation = mixed(self._weights, moments)
         means = self.scale.decode(self.mean(contexts, points))
-        evenly = np.full(len(means), 1 / len(means))
-        modelling = self.regression.variance_of_sum(self.inputs(contexts, points), evenly)
-        sampling = float(means.var()) / max(1, len(means) - 1)
-        return float(means.mean()), sampling + modelling * self.scale.spread**2
+        return float(mean), float(deviation), math.sqrt(means.var() / max(1, count - 1))
 
     def inputs_of(self, rows: Rows) -> np.ndarray:
         return self.inputs(self.contexts.features(rows), self.actions.points(rows)[:, None])
@@ -155,24 +163,42 @@ class RewardModel:
         return np.concatenate([repeated, actions.reshape(len(repeated), -1)], axis=1)
 
     def mean(self, contexts: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self._in_parts(self.regression.mean, contexts, points)
+        inputs = self.inputs(contexts, points)
+        total = self.own_weight * self.gp.mean(inputs) if self.own_weight else np.zeros(len(inputs))
+        for guide in self.guides:
+            rewards = guide.network.mean(guide.given(inputs), len(inputs))
+            total += guide.weight * self.scale.encode(rewards)
+        return total.reshape(points.shape[:2])
 
     def predict(
         self, contexts: np.ndarray, points: np.ndarray, pending: np.ndarray | None = None
     ) -> np.ndarray:
         """The mean and the standard deviation, (m, k, 2)."""
-        return self._in_parts(lambda part: self.regression.predict(part, pending), contexts, points)
+        inputs = self.inputs(contexts, points)
+        moments = [
+            self.gp.predict(inputs, pending) if self.own_weight else np.zeros((len(inputs), 2))
+        ]
+        for guide in self.guides:
+            awaited = None if pending is None else guide.given(pending)
+            rewards = guide.network.predict(guide.given(inputs), len(inputs), awaited)
+            moments.append((rewards - [self.scale.centre, 0.0]) / self.scale.spread)
+        found = mixed(self._weights, moments) if self.guides else moments[0]
+        return found.reshape(*points.shape[:2], 2)
 
-    def _in_parts(
-        self, query: Callable[[np.ndarray], np.ndarray], contexts: np.ndarray, points: np.ndarray
-    ) -> np.ndarray:
-        # Parts that fit the processor's cache are faster, and bound the memory.
-        inputs, size = (
-            self.inputs(contexts, points),
-            max(64, _KERNEL_ENTRIES_AT_ONCE // len(self.regression.support)),
-        )
-        results = np.concatenate([query(inputs[i : i + size]) for i in range(0, len(inputs), size)])
-        return results.reshape(*points.shape[:2], *results.shape[1:])
+    def risk(self, failed: Rows) -> FailureRisk | None:
+        if not failed:
+            return None
+        split = self.contexts.features(failed[:1]).shape[1]
+        # A failure counts as a standard deviation below the worst outcome.
+        reward = float(self.gp.targets.min()) - 1
+        return FailureRisk(self.inputs_of(failed), self.gp.inputs, split, reward)
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.array([self.own_weight, *(guide.weight for guide in self.guides)])
+
+    def _multipliers(self, samples: np.ndarray) -> np.ndarray:
+        return np.asarray(np.maximum(self._least_samples / samples, 1e-7))
 
 
 def _new_kernel(settings: Surrogate, input_dim: int) -> gp.kernels.Kernel:

@@ -10,9 +10,10 @@ from pyro_causal.acquisition.maximiser import spread_points
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.errors import CausalError, CausalWarning
 from pyro_causal.gp.covariance import covariance_of
-from pyro_causal.gp.fitting import fit
+from pyro_causal.gp.fitting import fit, regression_for
 from pyro_causal.gp.kernels import default_kernel
-from pyro_causal.gp.regression import Regression
+from pyro_causal.gp.regression import CachedGP
+from pyro_causal.gp.transforms import RewardScale
 from pyro_causal.graph.causal_graph import from_diagram
 from pyro_causal.graph.diagram import Diagram
 from pyro_causal.problem.values import Value
@@ -25,12 +26,11 @@ def tabulate(
     observations: Mapping[str, Sequence[Value]],
     outcome: str,
     space: ActionSpace,
-    centre: float,
-    spread: float,
-) -> Regression | None:
+    scale: RewardScale,
+) -> CachedGP | None:
     """A smooth curve through `estimate_effect` at a few levels, or None if it has no answer.
 
-    Its inputs are the features of `space`, and its outputs are standardised.
+    Its inputs are the features of `space`, and its outputs are rewards.
     """
     import pandas as pd
 
@@ -46,8 +46,8 @@ def tabulate(
             found = [estimate_effect(graph, table, outcome, space.values(p), 0) for p in points]
     except CausalError:
         return None
-    means, errors = np.array([(e.mean - centre, e.stderr) for e in found]).T / spread
+    means, errors = scale.rewards(np.array([(e.mean, e.stderr) for e in found])).T
     inputs = space.features(points)
     covariance = covariance_of(partial(default_kernel, inputs.shape[1]), inputs.shape[1])
-    tuned = fit(inputs, means, covariance, None).regression
-    return Regression(inputs, means, covariance, 1.0, tuned.noise + errors**2)
+    tuned = fit(inputs, means, covariance).gp
+    return regression_for(inputs, means, tuned.covariance, 1.0, tuned.noise_variance + errors**2)

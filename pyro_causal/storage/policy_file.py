@@ -15,6 +15,7 @@ from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Stage
 from pyro_causal.policies.features import Axis, Labels, Quantity
 from pyro_causal.policies.merit import Merit, Penalty, Risk
+from pyro_causal.policies.network import Curve, Input, Network, Node
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Constant, Maximum
 from pyro_causal.policies.surface import Bumps, Surface, Trend
@@ -33,7 +34,7 @@ from pyro_causal.storage.plain import (
 from pyro_causal.tables.disk import as_path, read_bytes, replace_file
 
 # A new kind of part, or a change that an older release would misread, needs the next version.
-FORMAT, VERSION = "pyro-causal policy", 2
+FORMAT, VERSION = "pyro-causal policy", 3
 MOST_BYTES = 500_000_000
 
 # The keys are listed, so that a field that is added to a class does not change the format.
@@ -53,9 +54,16 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "surface": (Surface, ("level", "parts")),
     "bumps": (Bumps, ("profile", "lengthscales", "warp", "centres", "weights")),
     "trend": (Trend, ("lines", "weights")),
+    "network": (Network, ("inputs", "nodes", "weights")),
+    "input": (
+        Input,
+        ("start", "is_drawn_in", "matrix", "offset", "link", "centre", "spread"),
+    ),
+    "node": (Node, ("reads", "curves", "noise", "codes")),
+    "curve": (Curve, ("level", "slopes", "square", "lengthscales", "centres", "weights")),
 }
 # A file gets the first version that has all its kinds, so that older releases read what they can.
-_FIRST_VERSIONS = {"trend": 2}
+_FIRST_VERSIONS = {"trend": 2, "network": 3}
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 

@@ -1,4 +1,4 @@
-"""The kernel over sets, its low-rank posterior, and the search over sets."""
+"""The kernel over sets, and the search over sets."""
 
 import itertools
 
@@ -11,17 +11,14 @@ from scipy.stats import norm
 
 import pyro_causal as pc
 from pyro_causal.acquisition.functions import log_improvement
-from pyro_causal.acquisition.set_maximiser import Settings, best_setting
+from pyro_causal.acquisition.set_maximiser import Interventions, best_setting
 from pyro_causal.acquisition.space import ActionSpace
-from pyro_causal.gp.embedding import Embedding
 from pyro_causal.gp.fitting import Loss
-from pyro_causal.gp.low_rank import LowRankRegression
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.gp.regression import Regression
 from pyro_causal.gp.set_covariance import Base, Columns, SetCovariance, Term
 
-COLUMNS = Columns(slice(1, 3), [slice(3, 4), slice(4, 5)], slice(5, 9), {"J": slice(9, 12)})
-NO_CAUSES = Columns(COLUMNS.masks, COLUMNS.levels, slice(5, 5), COLUMNS.gates)
+COLUMNS = Columns(slice(1, 3), [slice(3, 4), slice(4, 5)], {"J": slice(5, 8)})
 
 
 def points(count, seed=0):
@@ -30,7 +27,6 @@ def points(count, seed=0):
     masks = np.column_stack([number % 2, number // 2])
     rest = [
         masks * rng.random((count, 2)),
-        0.3 * rng.random((count, 4)),
         rng.normal(size=(count, 3)),
     ]
     return np.column_stack([number, masks, *rest])
@@ -44,7 +40,7 @@ def test_the_kernel_is_a_sum_of_products_of_pyros():
         Term(Base.OWN, 3.0),
         Term(Base.EACH, 0.7),
     ]
-    covariance, X = SetCovariance(terms, NO_CAUSES), points(12)
+    covariance, X = SetCovariance(terms, COLUMNS), points(12)
     x, same = torch.tensor(X), torch.tensor(X[:, :1] == X[:, 0])
 
     def matern(columns, lengthscale):
@@ -55,7 +51,7 @@ def test_the_kernel_is_a_sum_of_products_of_pyros():
     own = torch.where(both, matern([3, 4], 0.3 * 2**0.5), matern([3, 4], 0.3))
     each = sum(kernels.Linear(1, active_dims=[i])(x) * matern([i + 2], 0.3) for i in (1, 2))
     expected = (
-        2 * kernels.Linear(3, active_dims=[9, 10, 11])(x) + same * (0.5 + 3 * own) + 0.7 * each
+        2 * kernels.Linear(3, active_dims=[5, 6, 7])(x) + same * (0.5 + 3 * own) + 0.7 * each
     )
     assert covariance.between(X, X) == pytest.approx(expected.detach().numpy(), abs=1e-5)
 
@@ -69,24 +65,13 @@ def test_the_gradient_and_the_diagonal_of_every_base():
     assert check_grad(lambda p: loss(p)[0], lambda p: loss(p)[1], at) < 1e-4
 
 
-def test_the_embedding_averages_an_rbf_kernel():
-    rng, scales = np.random.default_rng(0), np.array([0.4, 0.9])
-    first, second = np.array([[0.1, 0.5, 0.09, 0.0]]), np.array([[0.6, -0.2, 0.04, 0.25]])
-    a, b = (rng.normal(row[0, :2], row[0, 2:] ** 0.5, (400_000, 2)) for row in (first, second))
-    expected = np.exp(-0.5 * (((a - b) / scales) ** 2).sum(1)).mean()
-    assert Embedding(first, second).matrix(scales)[0, 0] == pytest.approx(expected, abs=0.002)
-
-
-def test_rank_one_updates_give_the_full_posterior():
-    covariance = SetCovariance([Term(Base.ALL, 2.0, "J")], NO_CAUSES)
-    X, y, shares = points(30), np.cos(np.arange(30.0)), np.linspace(0.5, 2, 30)
-    low = LowRankRegression(X[:2], y[:2], covariance.features, 0.3, shares[:2])
-    for index in range(2, 30):
-        low.extend(X[index : index + 1], y[index], shares[index])
-    full, new = Regression(X, y, covariance, 0.3, shares), points(5, seed=1)
-    assert low.predict(new) == pytest.approx(full.predict(new))
-    gain = np.linalg.slogdet(np.eye(30) + covariance.between(X, X) / (0.3 * shares))[1] / 2
-    assert (low.information_gain(), full.information_gain()) == pytest.approx((gain, gain))
+@isolated()
+def test_the_information_gain_is_half_a_log_determinant():
+    covariance, X = SetCovariance([Term(Base.ALL, 2.0, "J")], COLUMNS), points(30)
+    multipliers = np.linspace(0.5, 2, 30)
+    model = Regression(X, np.cos(np.arange(30.0)), covariance, 0.3, multipliers)
+    gain = np.linalg.slogdet(np.eye(30) + covariance.between(X, X) / (0.3 * multipliers))[1] / 2
+    assert model.information_gain() == pytest.approx(gain)
 
 
 def test_expected_improvement_on_both_sides_of_the_incumbent():
@@ -107,6 +92,6 @@ def test_the_best_of_218_sets_is_found(seed):
     def score(settings):
         return ((gains - (settings.points - peaks) ** 2) * settings.masks).sum(1)
 
-    found = best_setting(score, space, sets, Settings.of(space, []), 6, rng)
+    found = best_setting(score, space, sets, Interventions.of(space, []), 6, rng)
     best = np.sort(gains - (peaks.clip(0, 1) - peaks) ** 2)[-5:].sum()
     assert score(found)[0] == pytest.approx(best, abs=2e-3)

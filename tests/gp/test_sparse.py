@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from pyro.contrib.gp.models import SparseGPRegression
 
 from pyro_causal.gp.covariance import covariance_of
 from pyro_causal.gp.kernels import default_kernel
@@ -28,7 +29,7 @@ def test_an_extended_sparse_posterior_is_pyros():
     for index in range(600, 900):
         sparse.extend(X[index : index + 1], Y[index])
     assert len(sparse.support) < 200
-    mean, variance = sparse.to_pyro()(torch.tensor(NEW))
+    mean, variance = (part.detach() for part in SparseGPRegression.forward(sparse, torch.tensor(NEW)))
     assert sparse.predict(NEW) == pytest.approx(np.column_stack([mean, variance.sqrt()]), abs=1e-6)
 
 

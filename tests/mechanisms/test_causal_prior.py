@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pyro_causal as pc
-from pyro_causal.acquisition.set_maximiser import Settings
+from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.methods import CBO, GCCBO
 from pyro_causal.models import ecoli_yaem, funnel_linear, linear_chain
@@ -13,11 +13,12 @@ from pyro_causal.models import ecoli_yaem, funnel_linear, linear_chain
 LINEAR = GCCBO(sets="mis", mechanisms="linear")
 
 
-def prior_at(study, levels):
+def jacobian_at(study, levels):
     study.diagnostics()
-    prior = study._search._beliefs.target.prior
+    models = study._search._models
     with isolated():
-        return prior.at(Settings.of(prior.space, levels))
+        settings = Interventions.of(models.space, levels)
+        return models.target.surrogate.prior.jacobian(settings, slopes_only=True)
 
 
 def study_of(edges, confounded, columns, actions, method=None):
@@ -44,7 +45,7 @@ def test_on_the_chain_the_coupled_kernel_has_rank_two_and_is_the_analytic_covari
         slope_and_variance(table.Z, table.Y),
     )
     x, z = 1.5, -0.7
-    features = prior_at(study, [{"X": x}, {"Z": z}])["slopes"] * table.Y.std(ddof=0)
+    features = jacobian_at(study, [{"X": x}, {"Z": z}]) * study._search._models.target.scale.unit
     cross = x * z * a * of_b
     expected = [[x**2 * (b**2 * of_a + a**2 * of_b), cross], [cross, z**2 * of_b]]
     # The weights' wide prior accounts for the last digits.

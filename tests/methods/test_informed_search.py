@@ -4,8 +4,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import pyro_causal as pc
-from pyro_causal.search.informed_search import InformedCoCa
-from tests.study.systems import cosine, direct, drive, two_scopes, uniform_context
+from pyro_causal.methods.auto import InformedCoCa
+from tests.study.systems import direct, drive, uniform_context
 
 BOTH, ONLY_A = pc.Scope({"A": ["C"], "B": ["C"]}), pc.Scope({"A": ["C"]})
 
@@ -26,12 +26,6 @@ def told(study, scope, count, **changes):
     rng = np.random.default_rng(len(study.to_dataframe()))
     study.add_trials(pd.DataFrame([unit(rng) | changes for _ in range(count)]), scope=scope)
     return study
-
-
-def borrowed(study, scope):
-    search = study._search
-    search._update_learners()
-    return search._lender.trials(scope, len(search._rewards))
 
 
 def test_the_first_trials_are_a_regular_simplex_about_the_middle():
@@ -63,53 +57,41 @@ def test_a_scopes_first_trial_uses_what_another_has_learned():
     assert trials[1].act({"C": -0.9})["A"] < -0.3
 
 
-def test_a_scout_may_act_before_any_other_trial_of_its_scope():
+def test_a_forced_trial_may_act_before_any_other_trial_of_its_scope():
     rng = np.random.default_rng(0)
     table = pd.DataFrame([unit(rng) for _ in range(200)]).drop(columns="B")
     study = pc.Study(direct({"A": pc.Real(-1, 1)}, ["C"]).problem, seed=0, observations=table)
-    scout = [study.ask() for _ in range(17)][-1]
-    assert scout.act({"C": 0.5})["A"] == pytest.approx(0.45, abs=0.2)
+    forced = [study.ask() for _ in range(17)][-1]
+    assert forced.act({"C": 0.5})["A"] == pytest.approx(0.45, abs=0.2)
 
 
-def test_narrow_observations_do_not_displace_borrowed_trials():
+def test_narrow_observations_do_not_displace_other_scopes_trials():
     rng = np.random.default_rng(0)
     table = pd.DataFrame([unit(rng, A=rng.normal(-0.9, 0.02)) for _ in range(100)])
     study = told(rivals(observations=table), BOTH, 30)
-    study.ask().act({"C": 0.9})
-    (model,) = study._search._learners[ONLY_A]._interim[1].values()
-    assert model.first_real == 30
+    trial = study.ask()
+    assert trial.scope == ONLY_A
+    assert trial.act({"C": 0.9})["A"] > 0.3
 
 
-def test_an_action_left_alone_lends_its_level_only_if_told_and_in_its_domain():
-    assert len(borrowed(told(rivals(), ONLY_A, 9), BOTH).rows) == 9
-    for level in (1.05, None):
-        study = told(told(rivals(), ONLY_A, 9, B=level), BOTH, 2)
-        assert borrowed(study, BOTH) is None
-        assert np.isfinite(study.recommend().value.mean)
+@pytest.mark.parametrize("level", [1.05, None])
+def test_an_action_left_alone_may_be_outside_its_domain_or_untold(level):
+    study = told(told(rivals(), ONLY_A, 20, B=level), BOTH, 2)
+    assert study.recommend().act({"C": 0.5})["A"] == pytest.approx(0.45, abs=0.1)
 
 
 @pytest.mark.parametrize("extra", ["text", float("nan"), [1.0, 2.0]])
-def test_a_context_that_no_trial_checked_is_not_borrowed(extra):
+def test_a_context_that_no_trial_checked_does_no_harm(extra):
     blind = {"A": [], "B": []}
     study = rivals(method=InformedCoCa(scopes=[blind, ONLY_A]))
     for number in range(14):
         trial, rng = study.ask(), np.random.default_rng(number)
         outcome = unit(rng, C=0.5, **trial.act({"C": 0.5}))
         study.tell(trial, outcome | ({} if trial.scope == ONLY_A else {"C": extra}))
-    assert borrowed(study, ONLY_A) is None
-    assert borrowed(study, pc.Scope(blind)) is not None
+    assert study.recommend().act({"C": 0.5})["A"] == pytest.approx(0.45, abs=0.1)
 
 
-def test_scopes_that_set_nothing_in_common_learn_apart():
-    study = two_scopes()
-    for number in range(12):
-        trial, rng = study.ask(), np.random.default_rng(number)
-        values = {"C": 0.1, "X1": 0.0, "X2": 0.0} | trial.act({"C": 0.1})
-        study.tell(trial, values | {"Y": cosine(rng, 0.1, X2=values["X2"])})
-    assert [borrowed(study, scope) for scope in study.scopes] == [None, None]
-
-
-def test_borrowing_does_not_depend_on_reloads_or_on_what_was_looked_at(tmp_path):
+def test_the_search_does_not_depend_on_reloads_or_on_what_was_looked_at(tmp_path):
     plain, stored = rivals(), rivals(storage=tmp_path / "study.db")
     for number in range(30):
         for study in (plain, stored):

@@ -1,10 +1,10 @@
-"""A study whose policy has every part: stages, categories, a prior, a penalty and a risk."""
+"""A study whose policy has every part: stages, categories, a network, a penalty and a risk."""
 
 import numpy as np
 import pandas as pd
 
 import pyro_causal as pc
-from pyro_causal.search.informed_search import InformedCoCa
+from pyro_causal.methods.auto import InformedCoCa
 
 GRAPH = pc.CausalGraph(
     [("Soil", "Growth"), ("Feed", "Growth"), ("Feed", "Waste")]

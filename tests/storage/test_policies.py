@@ -49,7 +49,7 @@ def test_the_frozen_numbers_choose_what_the_fitted_models_would(best):
     merits = [rule.merit for rule in best._frozen.rules]
     assert any(merit.penalties for merit in merits)
     assert any(merit.risk for merit in merits)
-    assert any(model.first_real for model in best._policy._induction.models.values())
+    assert any(model.guides for model in best._policy.models.values())
     for seen in SEEN[::9].to_dict("records"):
         expected = {}
         for stage in best._policy.stages:
@@ -64,9 +64,9 @@ def test_a_trend_is_the_fitted_one_and_grows_no_faster_than_its_context(width, t
         trial, context = study.ask(), rng.normal(size=width)
         study.tell(trial, {"Y": -((trial.act({"C": context})["X"] - context[0]) ** 2)})
     best = study.recommend()
-    (model,) = best._policy._induction.models.values()
+    (model,) = best._policy.models.values()
     inputs = rng.uniform(-1, 2, (20, width + 1))
-    assert _surface(model).at(inputs) == pytest.approx(model.regression.mean(inputs), abs=1e-9)
+    assert _surface(model).at(inputs) == pytest.approx(model.gp.mean(inputs), abs=1e-9)
     assert reloaded(best, tmp_path).act({"C": context}) == best.act({"C": context})
     assert (tmp_path / "policy.json").stat().st_size < 200_000
 
@@ -154,7 +154,7 @@ def test_the_other_kernels_and_rules_of_version_1():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace('"version":1', '"version":3'), "version 3, which is newer"),
+        (lambda text: text.replace('"version":1', '"version":4'), "version 4, which is newer"),
         (lambda text: text.replace('"rounds":8', '"rounds":9'), "is damaged"),
         (lambda text: text[:-99], "is damaged"),
         (lambda text: "[]", "not a saved policy"),

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from pyro_causal.acquisition.set_maximiser import Settings
+from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.gp.set_covariance import Columns
 from pyro_causal.graph.diagram import Diagram
@@ -25,12 +25,14 @@ class Inputs:
         self._effective: dict[bytes, np.ndarray] = {}
         self._sets: dict[bytes, tuple[int, bool]] = {}
 
-    def effective(self, settings: Settings) -> Settings:
+    def effective(self, settings: Interventions) -> Interventions:
         """The settings without the actions that cannot reach the outcome."""
         masks = np.array([self._effective_mask(mask) for mask in settings.masks], dtype=bool)
-        return Settings(masks.reshape(settings.masks.shape), settings.points)
+        return Interventions(masks.reshape(settings.masks.shape), settings.points)
 
-    def gates(self, settings: Settings, lags: np.ndarray, most_lag: int) -> dict[str, np.ndarray]:
+    def gates(
+        self, settings: Interventions, lags: np.ndarray, most_lag: int
+    ) -> dict[str, np.ndarray]:
         """The columns that need no observations. `lags` say how many steps ago each trial was."""
         is_shielded = np.array([[self._sets[mask.tobytes()][1]] for mask in settings.masks])
         since = lags[:, None] >= np.arange(1, most_lag + 1)
@@ -44,16 +46,15 @@ class Inputs:
         }
 
     def pack(
-        self, settings: Settings, causes: np.ndarray, gates: Mapping[str, np.ndarray]
+        self, settings: Interventions, gates: Mapping[str, np.ndarray]
     ) -> tuple[np.ndarray, Columns]:
         numbers = np.array([[self._sets[mask.tobytes()][0]] for mask in settings.masks])
-        blocks, size = [causes, *gates.values()], self.space.size
+        blocks, size = list(gates.values()), self.space.size
         _, masks, *rest = _slices([1, size, *self._widths, *(block.shape[1] for block in blocks)])
-        by_gate = dict(zip(gates, rest[size + 1 :], strict=True))
         rows = np.concatenate([numbers, self.places(settings), *blocks], axis=1)
-        return rows, Columns(masks, rest[:size], rest[size], by_gate)
+        return rows, Columns(masks, rest[:size], dict(zip(gates, rest[size:], strict=True)))
 
-    def places(self, settings: Settings) -> np.ndarray:
+    def places(self, settings: Interventions) -> np.ndarray:
         """The masks, then the features of the levels that are set."""
         is_set = settings.masks.repeat(self._widths, axis=1)
         return np.concatenate([settings.masks, self.space.features(settings.points) * is_set], 1)

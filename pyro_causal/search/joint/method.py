@@ -11,18 +11,42 @@ from pyro_causal.acquisition.functions import log_improvement
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import as_names
 from pyro_causal.errors import CausalError
-from pyro_causal.mechanisms.model import Shape
+from pyro_causal.gp.covariance import Profile, matern52
+from pyro_causal.gp.set_covariance import Base, Term
 from pyro_causal.problem.background import Background
+from pyro_causal.problem.budget import Budget
 from pyro_causal.problem.problem import Problem, constant_scopes
-from pyro_causal.search.joint.blueprints import Blueprint
 from pyro_causal.search.method import ScopeLike
 
 # Upper bounds: their widths in standard deviations, and their weights.
-_HOPES = ((2.0, 1.0), (4.0, 0.05), (8.0, 0.003))
+_BOUNDS = ((2.0, 1.0), (4.0, 0.05), (8.0, 0.003))
 
 
 @dataclass(frozen=True)
-class Offers:
+class KernelSpec:
+    """One surrogate over many sets. Of a method's, that which best predicts the trials is used.
+
+    Attributes:
+        is_causal: It has the causal prior's mean, and its terms may be gated by its columns.
+        remembers: It learns from the trials of a dynamic study's earlier steps too.
+        log_odds: Its prior odds against the others.
+    """
+
+    terms: tuple[Term, ...] = (
+        Term(Base.ALL, 4.0, width=1.0),
+        Term(Base.SET, 0.2),
+        Term(Base.OWN, 0.5),
+        Term(Base.EACH, 0.3),
+        Term(Base.ALL, 0.1, "lines"),
+    )
+    is_causal: bool = False
+    remembers: bool = False
+    profile: Profile = matern52
+    log_odds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Candidates:
     """Candidate trials. Rewards are standardised, and higher is better.
 
     Attributes:
@@ -47,14 +71,14 @@ class Offers:
         """The expected improvement, of which a trial that breaks a constraint has none."""
         return log_improvement((self.mean - self.incumbent) / self.sd, self.sd) + self.log_chance
 
-    def log_hope(self) -> np.ndarray:
+    def log_upper_bound(self) -> np.ndarray:
         """How far an upper bound exceeds the incumbent.
 
         Expected improvement would keep leaving a noisy best point. Wider bounds count for little,
         so they take over only when nothing is left to gain, in case the surrogate is too sure.
         """
-        hope = np.max([w * (self.mean + k * self.sd - self.incumbent) for k, w in _HOPES], axis=0)
-        return np.asarray(np.log(hope.clip(1e-300)) + hope.clip(max=0) + self.log_chance)
+        gain = np.max([w * (self.mean + k * self.sd - self.incumbent) for k, w in _BOUNDS], axis=0)
+        return np.asarray(np.log(gain.clip(1e-300)) + gain.clip(max=0) + self.log_chance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,11 +87,11 @@ class JointMethod(ABC):
 
     sets: str | Sequence[Iterable[str]] = "pomis"
 
-    # Whether trials update the mechanisms of other variables; if not, only observations do.
+    # Whether trials update the mechanisms; if not, only observations do, for a causal prior.
     learns_mechanisms: ClassVar[bool] = False
     recommends_untried: ClassVar[bool] = False
     # Whether it first tries evenly spread levels, wherever it is unsure, even if it has a prior.
-    surveys: ClassVar[bool] = False
+    fills_space: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if isinstance(self.sets, str) and self.sets in ("pomis", "mis"):
@@ -86,20 +110,24 @@ class JointMethod(ABC):
         return [dict.fromkeys(members, ()) for members in self.sets]
 
     @property
-    def shape(self) -> Shape:
-        return "selected"
+    def is_linear(self) -> bool:
+        return False
 
     @property
     def has_fixed_kernel(self) -> bool:
         return False
 
-    @abstractmethod
-    def blueprints(self, has_prior: bool, is_identified: bool) -> list[Blueprint]:
+    def kernels(self, has_prior: bool, is_identified: bool) -> list[KernelSpec]:
         """`is_identified` says whether the causal prior covers every set."""
+        return [KernelSpec()]
 
     @abstractmethod
-    def score(self, offers: Offers) -> np.ndarray:
+    def score(self, candidates: Candidates) -> np.ndarray:
         """The highest is tried."""
+
+    def weighs_costs(self, budget: Budget) -> bool:
+        """The papers charge for each variable that is set, even if the user gave no costs."""
+        return budget.costs_count or not self.learns_mechanisms
 
     def observes(self, given: int) -> bool:
         """Whether it ever adds to the `given` rows of observations."""

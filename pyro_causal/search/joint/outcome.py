@@ -8,28 +8,25 @@ from typing import cast
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pyro_causal.acquisition.set_maximiser import Settings
+from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.estimate import Estimate
-from pyro_causal.gp.regression import Regression
-from pyro_causal.gp.set_covariance import Base
-from pyro_causal.gp.transforms import least_noise
+from pyro_causal.gp.fitting import checkpoint
+from pyro_causal.gp.regression import CachedGP
+from pyro_causal.gp.transforms import RewardScale, least_noise
 from pyro_causal.graph.causal_graph import diagram_of
-from pyro_causal.mechanisms.model import Knowledge
-from pyro_causal.problem.background import Background
+from pyro_causal.mechanisms.encoding import Encoder
+from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem
-from pyro_causal.search.base import Miss
-from pyro_causal.search.joint.blueprints import open_minded
-from pyro_causal.search.joint.hypothesis import Hypothesis, Trials
+from pyro_causal.search.base import Residual, Setup, after_selection
 from pyro_causal.search.joint.inputs import Inputs
-from pyro_causal.search.joint.method import JointMethod
-from pyro_causal.search.joint.prior import CausalPrior
-from pyro_causal.search.reward_scale import RewardScale
+from pyro_causal.search.joint.method import JointMethod, KernelSpec
+from pyro_causal.search.joint.prior import CausalPrior, SetNetworks
+from pyro_causal.search.joint.surrogate import SetModel, Trials
+from pyro_causal.search.mixture import FEWEST_TO_JUDGE, blocks, mixed, weights_of
 from pyro_causal.search.tabulated import tabulate
 
 _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 24, 1.2
-_FEWEST_TO_JUDGE = 3
 # As a share of each action's range.
 _NEAR_A_TRIAL = 0.1
 
@@ -37,32 +34,38 @@ _NEAR_A_TRIAL = 0.1
 class Outcome:
     """The target, or a constrained variable.
 
-    The surrogate is fitted from cold at set numbers of trials, and extended in between. So it
-    depends on the trials alone, and a reloaded study need not replay earlier fits.
-
     Args:
-        knowledge: Gives what is known after a number of extra observations; None without any.
+        scale: The target's, which the learned model shares.
+        learned: Gives the mechanisms, after a number of extra observations.
+
+    Attributes:
+        surrogate: Its own Gaussian process.
+        rivals, weights: Networks that predictions are mixed with. The surrogate's weight is first.
     """
 
     def __init__(
         self,
         name: str,
-        problem: Problem,
+        setup: Setup,
         method: JointMethod,
-        background: Background,
         sets: np.ndarray,
-        knowledge: Callable[[int], Knowledge] | None,
+        scale: RewardScale,
+        learned: Callable[[int], LearnedModel],
     ) -> None:
-        self.name, self._method, self._background, self._sets = name, method, background, sets
-        self._space, self._knowledge = ActionSpace(problem.actions), knowledge
+        problem, background = setup.problem, setup.background
+        self.name, self._method, self._background = name, method, background
+        self._space, self._learned = ActionSpace(problem.actions), learned
+        self._is_target = name == problem.target
+        self.inputs = Inputs(name, self._space, diagram_of(problem.graph))
+        self._sets = self.inputs.effective(Interventions(sets, np.zeros(sets.shape))).masks
+        self.scale = scale if self._is_target else RewardScale("maximize")
+        if background.rows and not self._is_target:
+            encoder = Encoder.of(background.observations[name])
+            self.scale.start_from(float(encoder.centre[0]), float(encoder.spread[0]))
         # The papers' surrogates are too sure of themselves to be trusted with a constraint.
-        self._blueprints = method.blueprints if name == problem.target else open_minded
-        diagram = diagram_of(problem.graph)
-        self.inputs = Inputs(name, self._space, diagram)
-        self.scale = RewardScale(problem.direction if name == problem.target else "maximize")
-        if knowledge is not None:
-            coding = knowledge(0).codings[name]
-            self.scale.start_from(coding.centre, coding.spread)
+        self._is_mixed = method.learns_mechanisms or not self._is_target
+        self.rivals: list[SetNetworks] = []
+        self.weights = np.ones(1)
         self._bounds = problem.constraints.get(name)
         steps = reversed(list(enumerate(background.earlier, 1)))
         earlier = [
@@ -72,7 +75,8 @@ class Outcome:
         self._records = [record for _, record in earlier]
         self._rewards = [self._reward(record) for record in self._records]
         self._told = self._absorbed = 0
-        self._fitted_to: tuple[int, int] | None = None
+        self._fitted_to: tuple[int, ...] = ()
+        self._weighed_at: tuple[int, ...] = ()
         self._tables = cache(self._table)
 
     def update(self, trials: Sequence[Record], observed: int) -> None:
@@ -81,24 +85,42 @@ class Outcome:
             self._records.append(record)
             self._rewards.append(self._reward(record))
         self._told, count = len(trials), len(self._records) - len(self._lags)
-        checkpoint = _checkpoint(count)
-        if self._fitted_to != (checkpoint, observed):
-            self._absorbed = len(self._lags) + checkpoint
+        last = checkpoint(count, _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS)
+        if self._fitted_to != (last, observed):
+            self._absorbed = len(self._lags) + last
             self._fit(observed)
-            self._fitted_to = checkpoint, observed
+            self._fitted_to = last, observed
         for index in range(self._absorbed, len(self._records)):
             record = self._records[index]
-            self.belief.extend(self._settings([record]), self._rewards[index], record.samples)
-        self._absorbed = len(self._records)
+            self.surrogate.extend(self._settings([record]), self._rewards[index], record.samples)
+        self._absorbed, learned = len(self._records), self._learned(observed)
+        if self._is_mixed and self._weighed_at != (last, observed, learned.fitted_to):
+            self._weigh(learned, last)
+            self._weighed_at = last, observed, learned.fitted_to
 
-    def predict(self, settings: Settings, pending: Settings | None = None) -> np.ndarray:
-        """As `Hypothesis.predict`, in rewards."""
-        effective = self.inputs.effective
-        return self.belief.predict(effective(settings), effective(pending) if pending else None)
+    def predict(self, settings: Interventions, pending: Interventions | None = None) -> np.ndarray:
+        """As `SetModel.predict`, in rewards."""
+        settings, pending = (
+            self.inputs.effective(settings),
+            pending and self.inputs.effective(pending),
+        )
+        rivals = [rival.predict(settings, pending) for rival in self.rivals]
+        if not self.weights[0] and not np.isnan(rivals).any():
+            own = np.zeros((len(settings), 3))
+        else:
+            own = self.surrogate.predict(settings, pending)
+        if rivals:
+            own[:, :2] = self._mixed(own[:, :2], rivals)
+        return own
 
-    def in_own_units(self, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    def in_own_units(self, settings: Interventions) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its standard deviation. An action that is set is known exactly."""
-        mean, sd = self.scale.outcomes(*self.predict(settings).T[:2])
+        return self._in_own_units(settings, self.predict(settings))
+
+    def _in_own_units(
+        self, settings: Interventions, rewards: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = self.scale.outcomes(*rewards.T[:2])
         if self.name in self._space.domains:
             axis = list(self._space.domains).index(self.name)
             level = self._space.numbers(self.name, settings.points[:, axis])
@@ -106,24 +128,29 @@ class Outcome:
             return np.where(is_set, level, mean), np.where(is_set, 0.0, sd)
         return mean, sd
 
-    def estimate(self, setting: Settings) -> Estimate:
-        mean, sd = self.in_own_units(setting)
+    def estimate(self, setting: Interventions, is_winner: bool = False) -> Estimate:
+        """For one setting, allowing for uncertain hyperparameters and for its being chosen."""
+        effective = self.inputs.effective(setting)
+        rivals = [rival.estimate(effective) for rival in self.rivals]
+        reward = Estimate(*self._mixed(self.surrogate.estimate(effective), rivals))
+        reward = after_selection(reward) if is_winner else reward
+        mean, sd = self._in_own_units(setting, np.array([[reward.mean, reward.stderr]]))
         # No model vouches for a constraint far from where it was measured.
         is_remote = self._bounds and self.remoteness(setting)[0]
         return Estimate(float(mean[0]), math.inf if is_remote else float(sd[0]), name=self.name)
 
-    def misses(self) -> list[Miss]:
-        pairs = zip(self._records[len(self._lags) :], self.belief.held_out(), strict=False)
-        return [Miss(record, *self.scale.miss(*pair)) for record, pair in pairs]
+    def residuals(self) -> list[Residual]:
+        pairs = zip(self._records[len(self._lags) :], self.surrogate.held_out(), strict=False)
+        return [Residual(record, *self.scale.residual(*pair)) for record, pair in pairs]
 
-    def remoteness(self, settings: Settings) -> np.ndarray:
+    def remoteness(self, settings: Interventions) -> np.ndarray:
         """How far each setting lies beyond those near which the variable has been measured."""
         effective, places = self.inputs.effective(settings), self.inputs.places
         tried = self._settings(self._records[len(self._lags) :])
-        if self._knowledge is not None:
-            tried += Settings.of(self._space, [{}])
+        if self._background.rows:
+            tried += Interventions.of(self._space, [{}])
         distances = np.ones(len(settings))
-        if len(tried) >= _FEWEST_TO_JUDGE or self._knowledge is not None:
+        if len(tried) >= FEWEST_TO_JUDGE or self._background.rows:
             distances = cdist(places(effective), places(tried), "chebyshev").min(1)
         if self.name in self._space.domains:
             distances[settings.masks[:, list(self._space.domains).index(self.name)]] = 0.0
@@ -138,16 +165,52 @@ class Outcome:
             np.pad(np.array(self._lags, dtype=int), (0, len(records) - len(self._lags))),
             self._least_noise(records),
         )
-        prior = self.prior = self._prior(records[len(self._lags) :], observed)
-        is_identified = prior is not None and all(map(prior.identifies, self._sets))
-        blueprints = self._blueprints(prior is not None, is_identified)
-        blueprints = [b for b in blueprints if self._lags or not b.remembers] or blueprints
-        # A surrogate with a free level would fit the first trials at no cost, and beat any prior.
-        rivals = (
-            blueprints if len(records) - len(self._lags) >= _FEWEST_TO_JUDGE else blueprints[:1]
+        prior, specs = None, [KernelSpec()]
+        if self._is_target:
+            prior = None if self._is_mixed else self.causal_prior(observed)
+            is_identified = prior is not None and all(map(prior.identifies, self._sets))
+            specs = self._method.kernels(prior is not None, is_identified)
+        if prior:
+            prior.with_spread = any(t.gate == "deviation" for spec in specs for t in spec.terms)
+        specs = [spec for spec in specs if self._lags or not spec.remembers] or specs
+        # A surrogate with a free level would fit the first trials at no cost, and beat any other.
+        specs = specs if len(records) - len(self._lags) >= FEWEST_TO_JUDGE else specs[:1]
+        models = (SetModel(spec, self.inputs, prior, trials) for spec in specs)
+        self.surrogate = max(models, key=lambda model: model.score)
+
+    def _weigh(self, learned: LearnedModel, count: int) -> None:
+        """By the forecasts of the first `count` trials."""
+        plans = (
+            SetNetworks(learned, self.name, self._space, self._sets, i, self._as_rewards)
+            for i in (0, 1)
         )
-        hypotheses = (Hypothesis(blueprint, self.inputs, prior, trials) for blueprint in rivals)
-        self.belief = max(hypotheses, key=lambda hypothesis: hypothesis.score)
+        rivals, first = [rival for rival in plans if rival.networks], len(self._lags)
+        trials, rewards = self._records[first:], np.array(self._rewards[first:])
+        weights = np.append(0.0, np.full(len(rivals), 1 / len(rivals))) if rivals else np.ones(1)
+        if rivals and (runs := blocks(count)):
+            own, multipliers = map(
+                np.concatenate, zip(*map(self.surrogate.forecast, runs), strict=True)
+            )
+            cases = [
+                (self._settings(trials[r]), trials[r], learned.position(trials[r.start]))
+                for r in runs
+            ]
+            forecasts = [
+                np.concatenate([rival.forecast(*case) for case in cases]) for rival in rivals
+            ]
+            weights = weights_of(own, forecasts, rewards[runs[0].start : count], multipliers)
+        self.rivals = [rival for rival, weight in zip(rivals, weights[1:], strict=True) if weight]
+        self.weights = np.append(weights[0], weights[1:][weights[1:] > 0])
+
+    def _mixed(self, own: np.ndarray, rivals: Sequence[np.ndarray]) -> np.ndarray:
+        """Where a rival has nothing to say, another speaks for it, or else the surrogate."""
+        spare = own
+        for rival in rivals:
+            spare = np.where(np.isnan(rival), spare, rival)
+        return mixed(self.weights, [own, *(np.where(np.isnan(r), spare, r) for r in rivals)])
+
+    def _as_rewards(self, moments: np.ndarray) -> np.ndarray:
+        return moments if self._is_target else self.scale.rewards(moments)
 
     def _least_noise(self, records: Sequence[Record]) -> float:
         units = [record.values[self.name] for record in records if record.samples == 1]
@@ -155,29 +218,19 @@ class Outcome:
         is_binary = units and {*observed} <= {0, 1} and self.scale.unit
         return least_noise(units) / self.scale.unit**2 if is_binary else 0.0
 
-    def _prior(self, trials: Sequence[Record], observed: int) -> CausalPrior | None:
-        if self._knowledge is None:
+    def causal_prior(self, observed: int) -> CausalPrior | None:
+        if not self._background.rows:
             return None
-        knowledge, method = self._knowledge(observed), self._method
-        # The surrogate learns from the outcome itself, which must not be counted twice.
-        others = [r.without(self.name) for r in trials if method.learns_mechanisms]
-        network = knowledge.network([self.name], others)
-        prior = CausalPrior(self.name, self.scale.sign, self._space, knowledge, network)
-        terms = [term for plan in self._blueprints(True, True) for term in plan.terms]
-        prior.with_spread = any(t.gate == "deviation" or t.base is Base.CAUSES for t in terms)
-        if not method.learns_mechanisms:
-            prior.tables = self._tables
-        if method.has_fixed_kernel and observed:
-            prior.reference = self._knowledge(0).network([self.name])
+        prior = CausalPrior(self._learned(observed), self.name, self._space, self._as_rewards)
+        prior.tables = self._tables
+        if self._method.has_fixed_kernel and observed:
+            prior.reference = self.causal_prior(0) or prior
         return prior
 
-    def _table(self, actions: tuple[str, ...]) -> Regression | None:
-        knowledge = cast(Callable[[int], Knowledge], self._knowledge)(0)
-        coding, observations = knowledge.codings[self.name], self._background.observations
-        space = self._space.only(actions)
-        return tabulate(
-            knowledge.diagram, observations, self.name, space, coding.centre, coding.spread
-        )
+    def _table(self, actions: tuple[str, ...]) -> CachedGP | None:
+        observations = self._background.observations
+        diagram = self._learned(0).diagram.project(observations.keys())
+        return tabulate(diagram, observations, self.name, self._space.only(actions), self.scale)
 
     def _measures(self, record: Record) -> bool:
         return self.name not in record.scope
@@ -188,13 +241,5 @@ class Outcome:
             self.scale.start_from(value, self._bounds.distance(value))
         return self.scale.reward(value)
 
-    def _settings(self, records: Sequence[Record]) -> Settings:
-        return self.inputs.effective(Settings.of(self._space, [r.actions for r in records]))
-
-
-def _checkpoint(count: int) -> int:
-    """The greatest number of trials, up to `count`, at which the surrogate is fitted."""
-    checkpoint = min(count, _REFIT_AT_EVERY_TRIAL)
-    while checkpoint and (following := math.ceil(checkpoint * _GROWTH_BETWEEN_FITS)) <= count:
-        checkpoint = following
-    return checkpoint
+    def _settings(self, records: Sequence[Record]) -> Interventions:
+        return self.inputs.effective(Interventions.of(self._space, [r.actions for r in records]))

@@ -9,25 +9,29 @@ import numpy as np
 from pyro_causal.acquisition.design import design_point
 from pyro_causal.acquisition.duplicates import repeats
 from pyro_causal.acquisition.prices import Prices
-from pyro_causal.acquisition.set_maximiser import Settings, best_setting
+from pyro_causal.acquisition.set_maximiser import Interventions, best_setting
+from pyro_causal.checks import listing
+from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Estimate
 from pyro_causal.gp.numerics import isolated
+from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
-from pyro_causal.search.base import CAUTION, Best, Miss, Search, Setup, first_trials
-from pyro_causal.search.joint.beliefs import Beliefs
-from pyro_causal.search.joint.method import JointMethod, Offers
-from pyro_causal.search.joint.survey import Survey
+from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup, first_trials
+from pyro_causal.search.joint.method import Candidates, JointMethod
+from pyro_causal.search.joint.models import ModelList
+from pyro_causal.search.joint.space_filling import SpaceFilling
 
 _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
+_EXPLORING_STEPS, _FINAL_STEPS = 15, 150
 _MOST_STARTS = 64
 # A recommendation has the best mean less this many standard deviations.
-_DOUBT = 1.0
+_PESSIMISM = 1.0
 # More than the caution that it must pass, since the search picks whatever looks most feasible.
 _MARGIN = 1.5 * CAUTION
 # Multiples of these rank below all true scores: a repeat, beyond the budget, or infeasible.
-_VETOED, _UNAFFORDABLE, _INFEASIBLE = -1e100, -1e200, -1e100
+_FILTERED, _UNAFFORDABLE, _INFEASIBLE = -1e100, -1e200, -1e100
 
 
 @dataclass(frozen=True)
@@ -48,26 +52,27 @@ class JointSearch(Search):
         sets = np.array(
             [[name in scope for name in setup.problem.actions] for scope in self.scopes]
         )
-        self._method, self._beliefs = method, Beliefs(setup, method, sets)
-        self._space = self._beliefs.space
+        self._method, self._models = method, ModelList(setup, method, sets)
+        self._space = self._models.space
         self._prices = Prices(self._space, setup.problem.costs)
         self.observes = method.observes(setup.background.rows)
         self.is_pruned = method.sets == "pomis"
 
     def start(self, number: int) -> tuple[Scope, Mapping[str, Value]]:
-        setup, beliefs = self._setup, self._beliefs
-        sets = beliefs.sets[setup.budget.affordable(self.scopes)]
+        setup, models = self._setup, self._models
+        sets = models.sets[setup.budget.affordable(self.scopes)]
         rng = stream(setup.seed, Purpose.SCOPE, number)
-        beliefs.take_in_trials()
+        with isolated():
+            models.take_in_trials()
         if not sets.any() or rng.random() < self._chance_of_observing():
             return Scope(), {}
         if self.observes:
             sets = sets[sets.any(1)]
         # A prior knows nothing of failures, and may point straight at them.
         has_prior = setup.background.rows or any(setup.background.earlier)
-        is_guided = has_prior and not beliefs.unfinished("failed")
+        is_guided = has_prior and not models.unfinished("failed")
         with isolated():
-            if is_guided or len(beliefs.trials) >= first_trials(int(sets.sum(1).max())):
+            if is_guided or len(models.trials) >= first_trials(int(sets.sum(1).max())):
                 chosen = self._by_the_surrogate(sets, rng)
             else:
                 chosen = self._from_the_design(number, sets, rng)
@@ -86,8 +91,8 @@ class JointSearch(Search):
 
     def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
         with isolated():
-            self._beliefs.update()
-            return self._value_of(Settings.of(self._space, [actions]))
+            self._models.update()
+            return self._value_of(Interventions.of(self._space, [actions]))
 
     def appraisals(self) -> list[Best]:
         """The best levels that were tried in each set, feasible ones first."""
@@ -95,14 +100,24 @@ class JointSearch(Search):
         if not records:
             return []
         with isolated():
-            beliefs, tried = self._updated(), self._beliefs.settings_of(records)
-            order = np.lexsort((beliefs.target.predict(tried)[:, 0], -beliefs.excess(tried, 0.0)))
+            models, tried = self._updated(), self._models.settings_of(records)
+            order = np.lexsort((models.target.predict(tried)[:, 0], -models.excess(tried, 0.0)))
             leaders = {records[index].scope: index for index in order}
             return [self._as_best(tried[index : index + 1]) for index in leaders.values()]
 
-    def misses(self, scope: Scope) -> list[Miss]:
+    def residuals(self, scope: Scope) -> list[Residual]:
         with isolated():
-            return self._updated().target.misses()
+            return self._updated().target.residuals()
+
+    def gp(self, scope: Scope) -> CachedGP:
+        """The one that covers all sets."""
+        if contexts_of(scope):
+            raise CausalError(
+                f"The scope {scope} reads a context, and this search tries only constants. "
+                f"Choose from: {listing(self.scopes)}."
+            )
+        with isolated():
+            return self._updated().target.surrogate.gp.detached()
 
     def diagnostics(self) -> dict[str, float]:
         with isolated():
@@ -110,105 +125,113 @@ class JointSearch(Search):
 
     def state_under(self, actions: Mapping[str, Value]) -> dict[str, tuple[float, float]]:
         with isolated():
-            return self._beliefs.state_under(actions)
+            return self._models.state_under(actions)
 
-    def _updated(self) -> Beliefs:
-        self._beliefs.update()
-        return self._beliefs
+    def _updated(self) -> ModelList:
+        self._models.update()
+        return self._models
 
     def _chance_of_observing(self) -> float:
         if not self.observes:
             return 0.0
         given = self._setup.background.rows
-        return self._method.chance_of_observing(self._space, given, self._beliefs.background)
+        return self._method.chance_of_observing(self._space, given, self._models.background)
 
-    def _from_the_design(self, number: int, sets: np.ndarray, rng: np.random.Generator) -> Settings:
+    def _from_the_design(
+        self, number: int, sets: np.ndarray, rng: np.random.Generator
+    ) -> Interventions:
         """Evenly spread levels, in the largest sets first, since those show the most."""
         design = stream(self._setup.seed, Purpose.DESIGN)
         shift, order = design.random(self._space.size), design.permutation(len(sets))
         mask = sets[order[np.argsort(-sets[order].sum(1), kind="stable")][number % len(sets)]]
-        return Settings(mask[None], self._space.snap(design_point(number, shift, rng))[None])
+        return Interventions(mask[None], self._space.snap(design_point(number, shift, rng))[None])
 
-    def _by_the_surrogate(self, sets: np.ndarray, rng: np.random.Generator) -> Settings:
-        self._beliefs.update()
-        if not self._method.surveys:
+    def _by_the_surrogate(self, sets: np.ndarray, rng: np.random.Generator) -> Interventions:
+        self._models.update()
+        if not self._method.fills_space:
             return self._most_promising(sets, rng)
-        survey = Survey(self._beliefs, sets)
-        if first := survey.first_look():
+        filling = SpaceFilling(self._models, sets)
+        if first := filling.first_look():
             return first
         chosen = self._most_promising(sets, rng)
-        return survey.instead_of(chosen) or chosen
+        return filling.instead_of(chosen) or chosen
 
-    def _most_promising(self, sets: np.ndarray, rng: np.random.Generator) -> Settings:
-        beliefs, left = self._beliefs, self._setup.budget.left
-        tried, pending = beliefs.settings_of(beliefs.trials), beliefs.unfinished("pending")
+    def _most_promising(self, sets: np.ndarray, rng: np.random.Generator) -> Interventions:
+        models, left = self._models, self._setup.budget.left
+        tried, pending = models.settings_of(models.trials), models.unfinished("pending")
         starts, incumbent = self._incumbents(tried)
-        spread, predict = beliefs.target.belief.spread, beliefs.predictor(pending)
-        rules = repeats(pending.flat(), (tried + pending + beliefs.unfinished("failed")).flat())
+        spread, predict = models.target.surrogate.spread, models.predictor(pending)
+        rules = repeats(pending.flat(), (tried + pending + models.unfinished("failed")).flat())
         least = self._prices.at(self._prices.cheapest) @ sets.T
         unit = least[least > 0].min() if least.any() else 1.0
 
-        def score(settings: Settings) -> np.ndarray:
+        def score(settings: Interventions) -> np.ndarray:
             cost = (self._prices.at(settings.points) * settings.masks).sum(1)
-            scores = beliefs.log_chance(settings)
+            scores = models.log_chance(settings)
             # Until something is feasible, nothing else counts.
             if incumbent is not None:
                 mean, sd, prior_sd = predict(settings).T / spread
-                relative, count = np.maximum(cost / unit, 1.0), len(beliefs.trials)
-                is_nearest = (settings.masks == beliefs.nearest).all(1)
-                offers = Offers(
+                relative, count = np.maximum(cost / unit, 1.0), len(models.trials)
+                if not self._method.weighs_costs(self._setup.budget):
+                    relative = np.ones(len(settings))
+                is_nearest = (settings.masks == models.nearest).all(1)
+                candidates = Candidates(
                     mean, sd, prior_sd, incumbent / spread, relative, scores, count, is_nearest
                 )
-                scores = self._method.score(offers)
-            vetoed = sum((veto(settings.flat()) for veto in rules), np.zeros(len(settings)))
-            scores = np.where(vetoed, _VETOED * vetoed, scores.clip(-1e99, 1e99))
+                scores = self._method.score(candidates)
+            filtered = sum((rule(settings.flat()) for rule in rules), np.zeros(len(settings)))
+            scores = np.where(filtered, _FILTERED * filtered, scores.clip(-1e99, 1e99))
             return np.where(cost > left, _UNAFFORDABLE * (1 + cost / unit), scores)
 
-        cheapest = Settings(sets, np.tile(self._prices.cheapest, (len(sets), 1)))
+        cheapest = Interventions(sets, np.tile(self._prices.cheapest, (len(sets), 1)))
         starts += cheapest[np.argsort(least, kind="stable")[:_MOST_STARTS]]
-        return best_setting(score, self._space, sets, starts, _EXPLORING_ROUNDS, rng)
+        steps = _EXPLORING_STEPS if models.target.rivals else 0
+        return best_setting(score, self._space, sets, starts, _EXPLORING_ROUNDS, rng, steps)
 
-    def _incumbents(self, tried: Settings) -> tuple[Settings, float | None]:
+    def _incumbents(self, tried: Interventions) -> tuple[Interventions, float | None]:
         """The best trials, and the best mean among the feasible ones."""
-        beliefs, nothing = self._beliefs, Settings.of(self._space, [{}])
+        models, nothing = self._models, Interventions.of(self._space, [{}])
         if not tried:
             earlier = [record for step in self._setup.background.earlier for record in step]
-            tried = beliefs.settings_of(earlier) + nothing
+            tried = models.settings_of(earlier) + nothing
         elif self.observes and Scope() in self.scopes:
             tried += nothing
-        means = beliefs.target.predict(tried)[:, 0]
-        means = np.where(beliefs.log_chance(tried) > math.log(0.5), means, -np.inf)
+        means = models.target.predict(tried)[:, 0]
+        means = np.where(models.log_chance(tried) > math.log(0.5), means, -np.inf)
         best = np.argsort(-means, kind="stable")[:_MOST_STARTS]
         return tried[best], float(means.max()) if np.isfinite(means).any() else None
 
-    def _best_setting(self, margin: float) -> Settings:
+    def _best_setting(self, margin: float) -> Interventions:
         """The best that is feasible by `margin` standard deviations, or else the nearest to it."""
-        beliefs, listed = self._beliefs, frozenset(self.scopes)
-        rows = [record.actions for record in beliefs.trials if record.scope in listed]
-        tried = Settings.of(self._space, rows + [{}] * (self.observes and Scope() in listed))
-        tried, predict = Settings(tried.masks, self._space.snap(tried.points)), beliefs.predictor()
+        models, listed = self._models, frozenset(self.scopes)
+        rows = [record.actions for record in models.trials if record.scope in listed]
+        tried = Interventions.of(self._space, rows + [{}] * (self.observes and Scope() in listed))
+        tried, predict = (
+            Interventions(tried.masks, self._space.snap(tried.points)),
+            models.predictor(),
+        )
         may_be_untried = self._method.recommends_untried or not tried
 
-        def score(settings: Settings) -> np.ndarray:
-            (mean, sd, _), excess = predict(settings).T, beliefs.excess(settings, margin)
-            value = mean - _DOUBT * sd if may_be_untried else mean
+        def score(settings: Interventions) -> np.ndarray:
+            (mean, sd, _), excess = predict(settings).T, models.excess(settings, margin)
+            value = mean - _PESSIMISM * sd if may_be_untried else mean
             return np.where(excess > 0, _INFEASIBLE * (1 + excess), value)
 
         starts = tried[np.argsort(-score(tried), kind="stable")[:_MOST_STARTS]] if tried else tried
         if not may_be_untried:
             return starts[:1]
         rng = np.random.default_rng(0)
-        return best_setting(score, self._space, beliefs.sets, starts, _FINAL_ROUNDS, rng)
+        return best_setting(score, self._space, models.sets, starts, _FINAL_ROUNDS, rng, _FINAL_STEPS)
 
-    def _as_best(self, setting: Settings) -> Best:
+    def _as_best(self, setting: Interventions) -> Best:
         levels = setting.levels(self._space, 0)
         scope = Scope(dict.fromkeys(levels, ()))
-        means = {outcome.name: outcome.estimate(setting) for outcome in self._beliefs.bounded}
+        means = {outcome.name: outcome.estimate(setting) for outcome in self._models.bounded}
         return Best(
-            ConstantPolicy(scope, self.stages(scope), levels), self._value_of(setting), means
+            ConstantPolicy(scope, self.stages(scope), levels), self._value_of(setting, True), means
         )
 
-    def _value_of(self, setting: Settings) -> Estimate:
-        value = self._beliefs.target.estimate(setting)
-        has_spread = len(self._beliefs.trials) > 1 or self._setup.background.rows
+    def _value_of(self, setting: Interventions, is_winner: bool = False) -> Estimate:
+        value = self._models.target.estimate(setting, is_winner and bool(setting.masks.any()))
+        has_spread = len(self._models.trials) > 1 or self._setup.background.rows
         return value if has_spread else replace(value, stderr=math.inf)

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from pyro_causal.acquisition.failures import FailureRisk
-from pyro_causal.acquisition.set_maximiser import Settings
+from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.acquisition.space import ActionSpace
+from pyro_causal.gp.transforms import RewardScale
 from pyro_causal.graph.scope import contexts_of
-from pyro_causal.mechanisms.model import Knowledge
+from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value
@@ -21,10 +22,10 @@ from pyro_causal.search.joint.outcome import Outcome
 
 _POINTS_TO_FIND_THE_RANK = 1000
 # As a share of a variable's spread. After many precise trials the surrogate is too sure.
-_LEAST_DOUBT = 0.002
+_LEAST_DEVIATION = 0.002
 
 
-class Beliefs:
+class ModelList:
     """`sets` holds a mask over the actions for each set that may be tried.
 
     Attributes:
@@ -33,19 +34,20 @@ class Beliefs:
     """
 
     def __init__(self, setup: Setup, method: JointMethod, sets: np.ndarray) -> None:
-        problem, background = setup.problem, setup.background
+        problem = setup.problem
         self.setup, self._method, self.sets = setup, method, sets
         self.space = ActionSpace(problem.actions)
         self.trials: list[Record] = []
         self._observed: list[Record] = []
         self._told = 0
-        self._knowledge = lru_cache(2)(self._knowledge_after)
-        knowledge = self._knowledge if background.rows else None
+        self._scale = RewardScale(problem.direction)
+        self._learned = lru_cache(2)(self._learned_after)
+        self._learned(0)
         self.target, *self.bounded = (
-            Outcome(name, problem, method, background, sets, knowledge)
+            Outcome(name, setup, method, sets, self._scale, self._learned)
             for name in (problem.target, *problem.constraints)
         )
-        everything = Settings(np.ones_like(sets[:1]), np.zeros(sets[:1].shape))
+        everything = Interventions(np.ones_like(sets[:1]), np.zeros(sets[:1].shape))
         self.nearest = self.target.inputs.effective(everything).masks[0]
 
     @property
@@ -57,35 +59,39 @@ class Beliefs:
         completed, rows = self.setup.history.completed, self.setup.background.rows
         for record in completed[self._told :]:
             is_unit = self._method.observes(rows) and not record.scope and record.samples == 1
-            codings = self._knowledge(0).codings.items() if is_unit else ()
-            if is_unit and all(coding.accepts(record.values.get(n)) for n, coding in codings):
+            names, encoder = self.setup.background.observations, self._learned(0).encoder
+            if is_unit and all(encoder(n).accepts(record.values.get(n)) for n in names):
                 self._observed.append(record)
             elif not contexts_of(record.scope):
                 self.trials.append(record)
         self._told = len(completed)
+        if self._method.learns_mechanisms:
+            self._learned(0).update(completed)
 
     def update(self) -> None:
         self.take_in_trials()
         for outcome in (self.target, *self.bounded):
             outcome.update(self.trials, len(self._observed))
 
-    def settings_of(self, records: Sequence[Record]) -> Settings:
-        return Settings.of(self.space, [record.actions for record in records])
+    def settings_of(self, records: Sequence[Record]) -> Interventions:
+        return Interventions.of(self.space, [record.actions for record in records])
 
-    def unfinished(self, state: str) -> Settings:
+    def unfinished(self, state: str) -> Interventions:
         return self.settings_of([r for r in self.setup.history.unfinished() if r.state == state])
 
-    def predictor(self, pending: Settings | None = None) -> Callable[[Settings], np.ndarray]:
+    def predictor(
+        self, pending: Interventions | None = None
+    ) -> Callable[[Interventions], np.ndarray]:
         """The target's `predict`, moved towards a bad reward where trials tend to fail."""
         target, failed = self.target, self.unfinished("failed")
         if not failed:
             return lambda settings: target.predict(settings, pending)
         places, tried = target.inputs.places, self.settings_of(self.trials)
-        worst = target.predict(tried + failed)[:, 0].min() - target.belief.spread
+        worst = target.predict(tried + failed)[:, 0].min() - target.surrogate.spread
         risk = FailureRisk(places(failed), places(tried), 0, float(worst))
         return lambda settings: risk.discount(places(settings), target.predict(settings, pending))
 
-    def log_chance(self, settings: Settings) -> np.ndarray:
+    def log_chance(self, settings: Interventions) -> np.ndarray:
         """That of meeting every constraint."""
         total = np.zeros(len(settings))
         for outcome in self.bounded:
@@ -97,7 +103,7 @@ class Beliefs:
             total += log_ndtr(np.where((sd == 0) & (room == 0), 1e30, room.clip(-1e30, 1e30)))
         return total
 
-    def excess(self, settings: Settings, margin: float) -> np.ndarray:
+    def excess(self, settings: Interventions, margin: float) -> np.ndarray:
         """How far the constraints are missed, in the variables' standard deviations.
 
         With a `margin`, a setting far from all measurements misses them too.
@@ -105,35 +111,47 @@ class Beliefs:
         total = np.zeros(len(settings))
         for outcome in self.bounded:
             bounds = self.setup.problem.constraints[outcome.name]
-            unit = outcome.scale.unit * outcome.belief.spread or 1.0
+            unit = outcome.scale.unit * outcome.surrogate.spread or 1.0
             mean, sd = outcome.in_own_units(settings)
             total += (
-                bounds.excess(mean, np.hypot(sd, _LEAST_DOUBT * unit * (sd > 0)), margin) / unit
+                bounds.excess(mean, np.hypot(sd, _LEAST_DEVIATION * unit * (sd > 0)), margin) / unit
             )
             total += outcome.remoteness(settings) if margin else 0.0
         return total
 
     def diagnostics(self) -> dict[str, float]:
-        belief, prior = self.target.belief, self.target.prior
-        found = {"information_gain": belief.regression.information_gain()}
-        if prior is not None:
+        target = self.target
+        found = {"information_gain": target.surrogate.gp.information_gain()}
+        if prior := target.causal_prior(len(self._observed)):
             shape = max(_POINTS_TO_FIND_THE_RANK, 2 * len(self.sets)), self.space.size
             points = self.space.snap(np.random.default_rng(0).random(shape))
-            slopes = prior.at(Settings(np.resize(self.sets, shape), points))["slopes"]
+            slopes = prior.jacobian(
+                Interventions(np.resize(self.sets, shape), points), slopes_only=True
+            )
             sizes = np.linalg.svd(slopes, compute_uv=False)
-            found["rank"] = int((sizes > 1e-9 * sizes.max(initial=0)).sum())
-            found["uses_observations"] = belief.prior is not None
+            found["rank"] = int((sizes > 1e-6 * sizes.max(initial=0)).sum())
+            found["uses_observations"] = target.surrogate.prior is not None or any(
+                network.nodes[-1].mechanism.has_background
+                for rival in target.rivals
+                for network in rival.networks
+            )
         return found
 
     def state_under(self, actions: Mapping[str, Value]) -> dict[str, tuple[float, float]]:
         """The mean and standard deviation that the mechanisms give each numeric variable."""
-        if not self.setup.background.rows:
-            return {}
         self.take_in_trials()
-        knowledge, setting = self._knowledge(0), Settings.of(self.space, [actions])
-        network = knowledge.network([self.target.name, *knowledge.codings], self.trials)
-        interventions = knowledge.interventions(self.space, setting.masks, setting.points)
-        return knowledge.moments(network, interventions)
+        learned, found = self._learned(0), {}
+        given = learned.encode([actions], list(actions))
+        for name in sorted((learned.observed | learned.reported) - actions.keys()):
+            plans = learned.plans(frozenset([name]), frozenset(actions))
+            network = next(filter(None, (learned.network(p, name) for p in plans if p)), None)
+            if network:
+                units = network.units(given)[name]
+                moments = np.array([units.mean(), units.std()])
+                is_target = name == self.target.name
+                mean, deviation = self._scale.outcomes(*moments) if is_target else moments
+                found[name] = float(mean), float(deviation)
+        return found
 
     def _background_after(self, observed: int) -> Background:
         given, added = self.setup.background, self._observed[:observed]
@@ -142,7 +160,8 @@ class Beliefs:
         columns = {n: [*c, *(r.values[n] for r in added)] for n, c in given.observations.items()}
         return replace(given, observations=columns)
 
-    def _knowledge_after(self, observed: int) -> Knowledge:
-        codings = self._knowledge(0).codings if observed else None
-        background = self._background_after(observed)
-        return Knowledge(self.setup.problem, background, self._method.shape, codings)
+    def _learned_after(self, observed: int) -> LearnedModel:
+        background, method = self._background_after(observed), self._method
+        if not method.learns_mechanisms:
+            background = replace(background, earlier=())
+        return LearnedModel(self.setup.problem, background, self._scale, method.is_linear)

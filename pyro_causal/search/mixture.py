@@ -1,0 +1,104 @@
+"""Weighing the mechanisms against a scope's own Gaussian process, by how they predicted trials."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from pyro_causal.gp.fitting import Fit
+from pyro_causal.gp.regression import CachedGP
+from pyro_causal.mechanisms.encoding import Rows
+from pyro_causal.mechanisms.model import LearnedModel
+from pyro_causal.mechanisms.network import Given, Network
+
+FEWEST_TO_JUDGE = 3
+_BLOCKS, _MOST_JUDGED, _JUDGED_SHARE = 5, 100, 0.7
+_LOG_ODDS_FOR_A_NETWORK = 2.0
+_DEGREES_OF_FREEDOM = 8
+# A model that is too sure of itself can still be the nearer, so its deviations may be scaled up.
+_INFLATIONS = np.array([1.0, 3.0, 10.0])
+_LEAST_WEIGHT = 0.04
+
+
+def blocks(count: int) -> list[slice]:
+    """The later of `count` trials in a few runs, each to be predicted from the trials before it."""
+    first = max(FEWEST_TO_JUDGE, count - min(_MOST_JUDGED, math.ceil(_JUDGED_SHARE * count)))
+    edges = np.unique(np.linspace(first, max(first, count), _BLOCKS + 1).round()).astype(int)
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges.tolist())]
+
+
+def own_forecast(fitted: Fit, gp: CachedGP, block: slice) -> np.ndarray:
+    """The means and deviations that `gp` gave to a block of its points, before it had them."""
+    return fitted.on(np.arange(len(gp.targets)) < block.start, gp).predict(gp.inputs[block])
+
+
+def network_forecast(
+    network: Network,
+    learned: LearnedModel,
+    given: Given,
+    rows: Rows,
+    actions: Collection[str],
+    told: int,
+) -> np.ndarray:
+    """What the network expected of `rows` after `told` trials, from the `given` values alone.
+
+    The columns are the mean, its deviation, and the luck of each row: how far the causes that
+    no action moves, and that were seen only afterwards, shifted its mean. Unknown ones are NaN.
+    """
+    earlier = network.changed(lambda mechanism: mechanism.before(told))
+    if earlier is None:
+        return np.full((len(rows), 3), np.nan)
+    moved = set(actions)
+    for node in network.nodes:
+        if not moved.isdisjoint(node.reads):
+            moved.add(node.slot)
+    late = [n.slot for n in network.nodes[:-1] if n.slot == n.variable and n.slot not in moved]
+    luck = np.zeros(len(rows))
+    if late:
+        hindsight = {**learned.encode(rows, late), **given}
+        luck = earlier.mean(hindsight, len(rows)) - earlier.mean(given, len(rows))
+    return np.column_stack([earlier.predict(given, len(rows)), luck])
+
+
+def weights_of(
+    own: np.ndarray, networks: Sequence[np.ndarray], outcomes: np.ndarray, multipliers: np.ndarray
+) -> np.ndarray:
+    """The posterior probability of the own model and of each network, from their forecasts.
+
+    Luck is taken off the outcomes for all alike. Else the weather would drown the comparison.
+    """
+    odds = np.append(0.0, np.full(len(networks), _LOG_ODDS_FOR_A_NETWORK))
+    if len(outcomes):
+        forecasts = [own, *(np.where(np.isnan(n[:, :2]), own, n[:, :2]) for n in networks)]
+        lucky = [outcomes - np.nan_to_num(network[:, 2]) for network in networks]
+        outcomes = min(
+            [outcomes, *lucky], key=lambda y: min(np.square(y - f[:, 0]).sum() for f in forecasts)
+        )
+        size = max(float(np.abs(outcomes - own[:, 0]).max()), 1e-9)
+        noises = np.outer((size * np.logspace(-5, 0.25, 43)) ** 2, multipliers / multipliers.max())
+        for position, (means, deviations) in enumerate(forecast.T for forecast in forecasts):
+            variances = noises + np.square(np.outer(_INFLATIONS, deviations))[:, None]
+            tails = np.log1p((outcomes - means) ** 2 / variances / _DEGREES_OF_FREEDOM)
+            densities = -0.5 * (np.log(variances) + (_DEGREES_OF_FREEDOM + 1) * tails)
+            odds[position] += logsumexp(densities.sum(-1))
+    weights = softmax(np.nan_to_num(odds, nan=-np.inf))
+    # A model with little weight would add more to the time than to the answer.
+    weights[weights < _LEAST_WEIGHT] = 0.0
+    return np.asarray(weights / weights.sum())
+
+
+def mixed(weights: np.ndarray, moments: Sequence[np.ndarray]) -> np.ndarray:
+    """The mean and deviation of a mixture, (..., 2). Disagreement adds to the deviation."""
+    means, deviations = np.moveaxis(np.array(moments), -1, 0)
+    mean = np.tensordot(weights, means, 1)
+    variance = np.tensordot(weights, deviations**2 + (means - mean) ** 2, 1)
+    return np.stack([mean, np.sqrt(variance)], axis=-1)
+
+
+def widened(moments: np.ndarray, alternatives: Iterable[np.ndarray]) -> np.ndarray:
+    """A mean and deviation, with the deviation that other hyperparameters make it deserve."""
+    others = np.array([moments, *alternatives])
+    variance = np.mean(others[:, 1] ** 2 + (others[:, 0] - moments[0]) ** 2)
+    return np.array([moments[0], max(math.sqrt(variance), moments[1])])

@@ -6,14 +6,13 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 
 from pyro_causal.acquisition.space import ActionSpace
 
 MOST_SPREAD_POINTS = 256
 _MOST_AXES_FOR_CORNERS = 5
 _STEPS = np.array([-1.0, -1 / 3, 1 / 3, 1.0])
-_NUDGE = 1e-4
+_NUDGE, _LINE = 1e-4, np.array([0.003, 0.03, 0.2, 0.5, 1.0, 2.5, 8.0])
 
 
 def maximise(
@@ -69,26 +68,34 @@ def maximise(
     return points[rows, leader], results[rows, leader]
 
 
-def polish(
-    score: Callable[[np.ndarray], np.ndarray], start: np.ndarray, axes: np.ndarray, steps: int
-) -> None:
-    """Score points, (k, actions), along a quasi-Newton ascent from `start` on some real `axes`.
+def polish(score: Callable[[np.ndarray], np.ndarray], points: np.ndarray, steps: int) -> None:
+    """Score points, (starts, k, axes), along BFGS ascents in the unit cube, one from each start.
 
-    Steps along single axes make little headway in a curved valley.
+    Steps along single axes make little headway in a curved valley. SciPy's optimisers would take
+    the starts one at a time, and a call of `score` costs far more than a point.
     """
-    nudges = _NUDGE * np.eye(len(start))[axes]
+    rows, eye = np.arange(len(points)), np.eye(points.shape[1])
 
-    def loss(levels: np.ndarray) -> tuple[float, np.ndarray]:
-        point = start.copy()
-        point[axes] = levels
-        ups, downs = (point + nudges).clip(0, 1), (point - nudges).clip(0, 1)
-        scores = score(np.vstack([point, ups, downs])).clip(-1e30, 1e30)
-        above, below = np.split(scores[1:], 2)
-        return -scores[0], (below - above) / (ups - downs).sum(1)
+    def slopes_at(points: np.ndarray) -> np.ndarray:
+        around = (points[:, None] + _NUDGE * np.vstack([eye, -eye])).clip(0, 1)
+        above, below = np.split(score(around).clip(-1e30, 1e30), 2, axis=1)
+        slopes = (above - below) / np.subtract(*np.split(around, 2, axis=1)).sum(2)
+        return np.where(np.where(slopes > 0, points < 1, points > 0), slopes, 0.0)
 
-    options = {"maxfun": steps, "maxls": 8, "ftol": 1e-12, "gtol": 1e-12}
-    bounds = [(0, 1)] * len(axes)
-    minimize(loss, start[axes], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    slopes = slopes_at(points)
+    inverse = 0.1 * eye / np.abs(slopes).max(1).clip(1e-12)[:, None, None]
+    for _ in range(steps):
+        direction = (inverse @ slopes[..., None])[..., 0] * (slopes != 0)
+        line = (points[:, None] + np.append(0, _LINE)[:, None] * direction[:, None]).clip(0, 1)
+        move = line[rows, score(line).argmax(1)] - points
+        if np.abs(move).max() < _NUDGE / 10:
+            return
+        points = (points + move).clip(0, 1)
+        change, slopes = slopes - (new := slopes_at(points)), new
+        bend = (move * change).sum(1)[:, None, None]
+        rate = (bend > 1e-30) / bend.clip(1e-30)
+        back = eye - rate * move[:, :, None] * change[:, None]
+        inverse = back @ inverse @ back.swapaxes(1, 2) + rate * move[:, :, None] * move[:, None]
 
 
 def candidate_points(

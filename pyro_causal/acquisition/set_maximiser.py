@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -13,6 +14,8 @@ from pyro_causal.problem.values import Value
 _LEADERS, _PASSES = 3, 3
 _MOST_NEIGHBOURS, _NEW_LEVELS = 40, 6
 _FIRST_LOOK = 512
+# Ascents start from this many points, which differ by this share of some action's range.
+_ASCENTS, _APART = 8, 0.35
 
 
 @dataclass(frozen=True)
@@ -130,10 +133,17 @@ class _Pool:
             self.add(neighbours.repeat(_NEW_LEVELS), np.where(mask, self.points[best], levels))
 
     def polish(self, steps: int) -> None:
-        owner, start = self.owners[best := self.leaders()[0]], self.points[best]
+        owner = self.owners[self.leaders()[0]]
         axes = np.flatnonzero(self._sets[owner] & (self._space.cell_widths == 0))
-        if len(axes) > 1:
-            polish(lambda points: self.add(np.full(len(points), owner), points), start, axes, steps)
+        if len(axes) < 2:
+            return
+        order = np.argsort(-self.scores, kind="stable")
+        left, starts = self.points[order[self.owners[order] == owner]], list[np.ndarray]()
+        while len(left) and len(starts) < _ASCENTS:
+            starts.append(left[0])
+            left = left[np.abs(left - left[0])[:, self._sets[owner]].max(1) > _APART]
+        owners, centres = np.full(len(starts), owner), np.array(starts)
+        polish(partial(self._add_around, owners, centres, axes), centres[:, axes], steps)
 
     def refine(self, leaders: np.ndarray, rounds: int, rng: np.random.Generator) -> None:
         owners, centres = self.owners[leaders], self.points[leaders]
@@ -141,13 +151,15 @@ class _Pool:
         if not len(axes):
             return
         part = self._space.only(compress(self._space.domains, self._sets[owners].any(0)))
+        evaluate = partial(self._add_around, owners, centres, axes)
+        shift = rng.random(len(axes))
+        maximise(evaluate, part, centres[:, None, axes], rounds, shift=shift, most=32)
 
-        def evaluate(points: np.ndarray) -> np.ndarray:
-            whole = centres[:, None].repeat(points.shape[1], axis=1)
-            whole[..., axes] = points
-            flat = whole.reshape(-1, self._space.size)
-            return self.add(owners.repeat(points.shape[1]), flat).reshape(points.shape[:2])
-
-        maximise(
-            evaluate, part, centres[:, None, axes], rounds, shift=rng.random(len(axes)), most=32
-        )
+    def _add_around(
+        self, owners: np.ndarray, centres: np.ndarray, axes: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
+        """The scores of each centre with its `levels`, (centres, k, axes), on those axes."""
+        whole = centres[:, None].repeat(levels.shape[1], axis=1)
+        whole[..., axes] = levels
+        flat = whole.reshape(-1, self._space.size)
+        return self.add(owners.repeat(levels.shape[1]), flat).reshape(levels.shape[:2])

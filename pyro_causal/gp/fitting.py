@@ -20,8 +20,6 @@ _REACH = 5.0
 _STOPPING = {"maxiter": 40, "maxfun": 60, "ftol": 1e-4, "gtol": 0.02}
 _FAILED = 1e10
 _HYPERPARAMETER_DRAWS = 8
-# The noise multiplier of a point that only holds a place.
-NO_INFORMATION = 1e16
 
 
 @dataclass(frozen=True)
@@ -62,14 +60,6 @@ class Fit:
     loss: "Loss"
     size: Size
     rows: np.ndarray
-
-    def on(self, keep: np.ndarray, gp: CachedGP | None = None) -> CachedGP:
-        """The model, or another `gp` like it, with only the points in the mask `keep`."""
-        gp = gp or self.gp
-        # One point that says nothing stands in for none.
-        rows, scale = (keep, 1.0) if keep.any() else (np.arange(1), NO_INFORMATION)
-        X, y, multipliers = gp.inputs[rows], gp.targets[rows], scale * gp.multipliers[rows]
-        return regression_for(X, y, gp.covariance, gp.noise_variance, multipliers, self.size)
 
     def alternatives(self, gp: CachedGP | None = None) -> Iterator[CachedGP]:
         """Its points under draws of the hyperparameters, by Laplace's approximation."""

@@ -19,6 +19,8 @@ from pyro_causal.gp.covariance import Covariance
 _KERNEL_ENTRIES_AT_ONCE = 2**15
 _LEAST_VARIANCE = 1e-18
 _COPIES = itertools.count()
+# The noise multiplier of a point that only holds a place.
+NO_INFORMATION = 1e16
 
 
 class CachedGP(gp.models.GPModel):
@@ -32,6 +34,7 @@ class CachedGP(gp.models.GPModel):
 
     inputs: np.ndarray
     targets: np.ndarray
+    multipliers: np.ndarray
     support: np.ndarray
     weights: np.ndarray
 
@@ -61,13 +64,20 @@ class CachedGP(gp.models.GPModel):
         twin._parameters = dict(self._parameters)
         return twin
 
+    def given_only(self, keep: np.ndarray) -> Self:
+        """A cheap copy that has learned only from the points in the mask `keep`."""
+        twin = self.frozen()
+        twin.multipliers = np.where(keep, self.multipliers, NO_INFORMATION)
+        twin._factorise()
+        return twin
+
     def extend(self, x: np.ndarray, y: float, multiplier: float = 1.0) -> tuple[float, float]:
         """Add one point, (1, features). Returns the mean and deviation that were expected there."""
         cross = self._between(x, self.support)
         row = self._whiten(cross)[:, 0]
         mean, variance = float(cross[0] @ self.weights), max(0.0, self._prior(x)[0] - row @ row)
         self.inputs, self.targets = np.concatenate([self.inputs, x]), np.append(self.targets, y)
-        self.multipliers: np.ndarray = np.append(self.multipliers, multiplier)
+        self.multipliers = np.append(self.multipliers, multiplier)
         self._absorb(x, cross[0], row, y - mean, variance + self.noise_variance * multiplier)
         self._show_to_pyro()
         return mean, float(np.sqrt(variance))
@@ -191,6 +201,10 @@ class CachedGP(gp.models.GPModel):
     def _prior_of_averages(self, groups: np.ndarray) -> np.ndarray:
         return self.covariance.among(groups) + self.covariance.level
 
+    def _factorise(self) -> None:
+        """Condition on all the points afresh."""
+        raise NotImplementedError
+
     def _absorb(
         self, x: np.ndarray, cross: np.ndarray, whitened: np.ndarray, error: float, total: float
     ) -> None:
@@ -217,8 +231,11 @@ class Regression(CachedGP, gp.models.GPRegression):
         kernel, variance = covariance.to_pyro(), inputs.new_tensor(noise)
         gp.models.GPRegression.__init__(self, inputs, targets, kernel, variance)
         self._keep(X, y, covariance, noise, multipliers)
-        matrix = self._between(X, X) + np.diag(noise * self.multipliers)
-        self._solve_for(cholesky(matrix, lower=True))
+        self._factorise()
+
+    def _factorise(self) -> None:
+        noises = np.diag(self.noise_variance * self.multipliers)
+        self._solve_for(cholesky(self._between(self.inputs, self.inputs) + noises, lower=True))
         self._show_to_pyro()
 
     def held_out(self) -> np.ndarray:

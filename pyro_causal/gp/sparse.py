@@ -34,15 +34,21 @@ class SparseRegression(CachedGP, gp.models.SparseGPRegression):
             self, inputs, targets, kernel, inputs[:0], variance, None, "FITC", 0.0
         )
         self._keep(X, y, covariance, noise, multipliers)
-        chosen, features, unexplained = self._pivoted_cholesky(most_inducing)
-        self.support, self._noises = X[chosen], noise * self.multipliers + unexplained
+        chosen, factor = self._pivoted_cholesky(most_inducing)
         # The inverse of the Cholesky factor of the inducing points' covariance.
-        self._inverse = solve_triangular(features[:, chosen].T, np.eye(len(chosen)), lower=True)
+        self._inverse = solve_triangular(factor, np.eye(len(chosen)), lower=True)
+        self.support = X[chosen]
+        self._factorise()
+
+    def _factorise(self) -> None:
+        features = self._inverse @ self._between(self.support, self.inputs)
+        unexplained = (self._prior(self.inputs) - np.square(features).sum(0)).clip(0)
+        self._noises = self.noise_variance * self.multipliers + unexplained
         weighted = features / self._noises
         strengths, axes = np.linalg.eigh(weighted @ features.T)
         strengths = strengths.clip(0)
         self._gain, back = 0.5 * float(np.log1p(strengths).sum()), axes.T @ self._inverse
-        self.weights = (axes.T @ (weighted @ y) / (1 + strengths)) @ back
+        self.weights = (axes.T @ (weighted @ self.targets) / (1 + strengths)) @ back
         self._whitener = np.sqrt(strengths / (1 + strengths))[:, None] * back
         self._show_to_pyro()
 
@@ -69,8 +75,8 @@ class SparseRegression(CachedGP, gp.models.SparseGPRegression):
             self.Xu = torch.nn.Parameter(torch.tensor(self.support))
         super()._show_to_pyro()
 
-    def _pivoted_cholesky(self, most: int) -> tuple[list[int], np.ndarray, np.ndarray]:
-        """The inducing points, every point's features, and the variance that these leave.
+    def _pivoted_cholesky(self, most: int) -> tuple[list[int], np.ndarray]:
+        """The inducing points, and the factor of their covariance.
 
         Pivots are drawn by their unexplained variance. Always taking the largest would spend them
         all on one rough region, and leave a smooth one with none.
@@ -88,7 +94,7 @@ class SparseRegression(CachedGP, gp.models.SparseGPRegression):
             features[len(chosen)] = column = column / np.sqrt(unexplained[pivot])
             unexplained = (unexplained - column**2).clip(0)
             chosen.append(pivot)
-        return chosen, features[: len(chosen)], unexplained
+        return chosen, features[: len(chosen), chosen].T
 
     def _absorb(
         self, x: np.ndarray, cross: np.ndarray, whitened: np.ndarray, error: float, total: float

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import expit, ndtri
@@ -23,9 +23,12 @@ _STARTS = ((1.0, 1e-5), (0.15, 1e-3))
 # A mean of many units does not obey a curved mechanism exactly. These are the rival sizes of its
 # error, as multiples of one unit's noise variance.
 _BLURS = (1e-7, 1e-3, 0.3)
-_LOG_ODDS_FOR_THE_BACKGROUND = 3.0
+# At first, and for each trial: a curve fits the trials alone a little better by chance.
+_LOG_ODDS_FOR_THE_BACKGROUND = 4.0, 0.15
 _FEWEST_FOR_A_SHAPE = 20
 _LOG_ODDS_SPREAD, _NEWTON_STEPS, _LEAST_CURVATURE = 2.0, 4, 0.02
+# Pyro is slow to build a kernel.
+_templates = cache(CurvedCovariance)
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,8 @@ class Curve:
 
     def before(self, told: int) -> "Curve":
         """With the same hyperparameters, but without the trials from position `told` on."""
-        keep, gp = self.told < told, self.gp
-        return replace(self, gp=self.fitted.on(keep, gp), told=self.told[keep])
+        keep = self.told < told
+        return self if keep.all() else replace(self, gp=self.gp.given_only(keep))
 
     def add(self, inputs: np.ndarray, output: float, multiplier: float, told: int) -> None:
         self.gp.extend(inputs[None], (output - self.centre) / self.spread, multiplier)
@@ -118,8 +121,9 @@ class Mechanism:
         cls, data: Dataset, is_linear: bool = False, least_noise: float = 0.0, size: Size = SIZE
     ) -> "Mechanism":
         """What came before the trials is left out, if they are much likelier without it."""
-        rivals = [(_LOG_ODDS_FOR_THE_BACKGROUND, data)]
-        if FEWEST_ROWS <= (data.told >= 0).sum() < len(data):
+        (at_first, each), trials = _LOG_ODDS_FOR_THE_BACKGROUND, (data.told >= 0).sum()
+        rivals = [(at_first + each * trials, data)]
+        if FEWEST_ROWS <= trials < len(data):
             rivals.append((0.0, data[data.told >= 0]))
         found = []
         for odds, rows in rivals:
@@ -213,7 +217,7 @@ def _regress(
 ) -> Curve:
     centre, spread = map(float, centre_and_spread(data.outputs))
     spread = max(spread, math.sqrt(least_noise)) or 1.0
-    covariance, samples = CurvedCovariance(data.inputs.shape[1], is_linear), data.samples.min()
+    covariance, samples = _covariance(data, is_linear), data.samples.min()
     starts, is_root = [None if start is None else start], not data.inputs.any()
     for factor, noise in () if is_linear or is_root or start is not None else _STARTS:
         starts.append(np.append(covariance.initial, math.log(noise)))
@@ -225,17 +229,22 @@ def _regress(
     return Curve(found.gp, centre, spread, data.told, found, samples, blur)
 
 
+def _covariance(data: Dataset, is_linear: bool) -> CurvedCovariance:
+    template = _templates(data.inputs.shape[1], is_linear)
+    return template.twin(template.initial)
+
+
 def _multipliers(data: Dataset, samples: float, blur: float) -> np.ndarray:
     return np.asarray(np.maximum(samples / data.samples, 1e-7) + blur * data.is_blurred)
 
 
 def _log_evidence(curve: Curve) -> float:
-    """That of the trials that tuned it, given what came before them, in the variable's units."""
-    found, gp = curve.fitted, curve.gp
-    loss, is_trial = found.loss, curve.told[found.rows] >= 0
+    """That of the trials, if any, given what came before them, in the variable's units."""
+    found, gp, loss = curve.fitted, curve.gp, curve.fitted.loss
+    counts = curve.told >= min(0, curve.told.max())
     exact = regression_for(loss.X, loss.y, gp.covariance, gp.noise_variance, loss.multipliers)
-    each = exact.log_densities()[is_trial].mean() - math.log(curve.spread)
-    return float(each * (curve.told >= 0).sum() - found.penalty * is_trial.mean())
+    each = exact.log_densities()[counts[found.rows]].mean() - math.log(curve.spread)
+    return float(each * counts.sum() - found.penalty * counts[found.rows].mean())
 
 
 def _residuals(curve: Curve, data: Dataset) -> np.ndarray:
@@ -251,7 +260,7 @@ def _residuals(curve: Curve, data: Dataset) -> np.ndarray:
 
 def _classify(data: Dataset, hits: np.ndarray, is_linear: bool, size: Size) -> Curve:
     """Laplace's approximation, by regressions on the working response of Newton's method."""
-    covariance, odds = CurvedCovariance(data.inputs.shape[1], is_linear), np.zeros(len(data))
+    covariance, odds = _covariance(data, is_linear), np.zeros(len(data))
     known_noise = Noise(least=_LOG_ODDS_SPREAD**-2, most=_LOG_ODDS_SPREAD**-2)
     start, first = None, int((data.told < 0).sum())
     for _ in range(_NEWTON_STEPS):

@@ -136,7 +136,7 @@ class Guidance:
         if stage not in self._weights or self._weights[stage][0] != key:
             runs, names = blocks(len(told)), stage.inputs + stage.actions
             judged = slice(runs[0].start, runs[-1].stop) if runs else slice(0)
-            own = [np.empty((0, 2)), *(own_forecast(model.fitted, gp, run) for run in runs)]
+            own = [np.empty((0, 2)), *(own_forecast(gp, run) for run in runs)]
             forecasts = [[np.empty((0, 3))] for _ in networks]
             for run in runs:
                 given = learned.encode(rows[run], names)

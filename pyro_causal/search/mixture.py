@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pyro_causal.gp.fitting import Fit
 from pyro_causal.gp.regression import CachedGP
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.mechanisms.model import LearnedModel
@@ -29,9 +28,9 @@ def blocks(count: int) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges.tolist())]
 
 
-def own_forecast(fitted: Fit, gp: CachedGP, block: slice) -> np.ndarray:
+def own_forecast(gp: CachedGP, block: slice) -> np.ndarray:
     """The means and deviations that `gp` gave to a block of its points, before it had them."""
-    return fitted.on(np.arange(len(gp.targets)) < block.start, gp).predict(gp.inputs[block])
+    return gp.given_only(np.arange(len(gp.targets)) < block.start).predict(gp.inputs[block])
 
 
 def network_forecast(

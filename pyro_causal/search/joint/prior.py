@@ -159,7 +159,7 @@ class CausalPrior:
         }
         for mask in () if known.all() else np.unique(settings.masks[~known[:, 0]], axis=0):
             actions = tuple(compress(self._space.domains, mask))
-            if (table := self.tables(actions)) is not None:
+            if actions and (table := self.tables(actions)) is not None:
                 rows = (settings.masks == mask).all(1)
                 features = self._space.only(actions).features(settings.points[rows][:, mask])
                 columns["mean"][rows, 0], deviation = table.predict(features).T

@@ -24,14 +24,14 @@ from pyro_causal.search.joint.models import ModelList
 from pyro_causal.search.joint.space_filling import SpaceFilling
 
 _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
-_EXPLORING_STEPS, _FINAL_STEPS = 15, 150
+_EXPLORING_STEPS, _FINAL_STEPS = 0, 50
 _MOST_STARTS = 64
 # A recommendation has the best mean less this many standard deviations.
 _PESSIMISM = 1.0
 # More than the caution that it must pass, since the search picks whatever looks most feasible.
 _MARGIN = 1.5 * CAUTION
 # Multiples of these rank below all true scores: a repeat, beyond the budget, or infeasible.
-_FILTERED, _UNAFFORDABLE, _INFEASIBLE = -1e100, -1e200, -1e100
+_FILTERED, _UNAFFORDABLE, _INFEASIBLE = -1e3, -1e200, -1e100
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,8 @@ class JointSearch(Search):
                 )
                 scores = self._method.score(candidates)
             filtered = sum((rule(settings.flat()) for rule in rules), np.zeros(len(settings)))
-            scores = np.where(filtered, _FILTERED * filtered, scores.clip(-1e99, 1e99))
+            # The order stays, in case every setting is filtered.
+            scores = np.arcsinh(scores.clip(-1e99, 1e99)) + _FILTERED * filtered
             return np.where(cost > left, _UNAFFORDABLE * (1 + cost / unit), scores)
 
         cheapest = Interventions(sets, np.tile(self._prices.cheapest, (len(sets), 1)))

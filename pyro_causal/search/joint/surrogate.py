@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyro_causal.acquisition.set_maximiser import Interventions
-from pyro_causal.gp.fitting import NO_INFORMATION, Noise, Size, fit, regression_for
+from pyro_causal.gp.fitting import Noise, Size, fit, regression_for
+from pyro_causal.gp.regression import NO_INFORMATION
 from pyro_causal.gp.set_covariance import Base, Columns, SetCovariance, Term
 from pyro_causal.gp.transforms import TargetScale
 from pyro_causal.search.joint.inputs import Inputs
@@ -107,7 +108,7 @@ class SetModel:
     def forecast(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
         """What it expected of a block of the present step's trials, and their noise multipliers."""
         rows = slice(block.start + self._first_present, block.stop + self._first_present)
-        moments = self.spread * own_forecast(self._fitted, self.gp, rows) + [self._centre, 0.0]
+        moments = self.spread * own_forecast(self.gp, rows) + [self._centre, 0.0]
         return moments, self.gp.multipliers[rows]
 
     def held_out(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from pyro_causal.graph.scope import contexts_of
 from pyro_causal.plots.levels import trials_in
 from pyro_causal.problem.domains import Categorical, Integer
 from pyro_causal.report.findings import Findings
-from pyro_causal.search.base import Miss
+from pyro_causal.search.base import Residual
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import BaseStudy
 from pyro_causal.study.view import view_of
@@ -47,12 +47,12 @@ def doubts_about(found: Findings) -> list[str]:
 
 
 def _poor_fit(study: BaseStudy, best: Recommendation) -> Iterator[str]:
-    misses, target = view_of(study).misses(best.scope), study.problem.target
+    misses, target = view_of(study).residuals(best.scope), study.problem.target
     count = len(misses) or len(trials_in(study, best.scope))
     if count < _FEWEST_TRIALS:
         yield (
             f"The recommendation rests on {counted(count, 'trial')}, too few to check the "
-            "surrogate's fit. Its interval is probably too narrow; run more trials."
+            "surrogate's fit. Run more trials."
         )
     elif misses:
         spread = pstdev(cast(float, miss.record.values[target]) for miss in misses)
@@ -62,7 +62,7 @@ def _poor_fit(study: BaseStudy, best: Recommendation) -> Iterator[str]:
             yield f"{target} was the same in all {count:,} trials. Check how it is measured."
 
 
-def _poor_predictions(misses: list[Miss], spread: float, target: str) -> Iterator[str]:
+def _poor_predictions(misses: list[Residual], spread: float, target: str) -> Iterator[str]:
     errors, deviations = np.abs([(miss.error, miss.deviation) for miss in misses]).T / spread
     if np.mean(errors**2) >= 1:
         yield (

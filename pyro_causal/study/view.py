@@ -16,7 +16,9 @@ from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import BaseStudy, loop_of
 
 if TYPE_CHECKING:
-    from pyro_causal.search.base import Best, Miss
+    from pyro_causal.gp.transforms import RewardScale
+    from pyro_causal.mechanisms.model import LearnedModel
+    from pyro_causal.search.base import Best, Residual
 
 _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
@@ -120,8 +122,19 @@ class StudyView:
     def appraisals(self) -> list["Best"]:
         return self._loop.search.appraisals()
 
-    def misses(self, scope: Scope) -> list["Miss"]:
-        return self._loop.search.misses(scope)
+    def residuals(self, scope: Scope) -> list["Residual"]:
+        return self._loop.search.residuals(scope)
+
+    def learned_model(self) -> tuple["LearnedModel", "RewardScale"]:
+        """A new model of the mechanisms, whatever the method, and the scale of its target."""
+        from pyro_causal.gp.transforms import RewardScale
+        from pyro_causal.mechanisms.model import LearnedModel
+
+        problem = self._ledger.problem
+        scale = RewardScale(problem.direction)
+        model = LearnedModel(problem, self._loop.recipe()[1], scale)
+        model.update(self.completed)
+        return model, scale
 
     def value_after(self, count: int) -> Estimate:
         """The value of what would have been recommended after the first `count` trials."""

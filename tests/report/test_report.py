@@ -126,7 +126,7 @@ def test_a_mistyped_outcome_is_named(method):
     assert doubts_about(findings_of(study)) == []
     study.correct(17, {"Pain": 40.0})
     assert any("at trial 17:" in doubt for doubt in doubts_about(findings_of(study)))
-    assert study._search.misses(study.scopes[0])[17].error == pytest.approx(37, abs=4)
+    assert study._search.residuals(study.scopes[0])[17].error == pytest.approx(37, abs=4)
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test test-postgres lint install-check benchmark
 
 demo: $(VENV)/.installed
-	$(BIN)/pyro-causal run hidden_gain --trials 300 --seed 0
-	$(BIN)/python -c "import pyro_causal as pc; from pyro_causal.models.hidden_gain import problem; \
-	pc.optimize(problem, trials=300, seed=0).report('report.html')"
-	@echo "Open report.html to see the policy and its evidence."
+	@$(BIN)/python -c "import pyro_causal as pc; \
+	from pyro_causal.models.greenhouse import problem; \
+	from pyro_causal.report.page import write_report; \
+	study = pc.optimize(problem, trials=60, seed=0); \
+	print(*write_report(study, 'report.html').summary, sep='\n')"
+	@echo "Open report.html to see the policy, the learned mechanisms and which variables matter."
 
 test: $(VENV)/.installed
 	$(PYTEST)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _WIDEST_SCOPE = 60
 _GROUP = ("problem", "method", "trials")
 _REGRETS = ("mean_regret", "recent_regret", "cumulative_regret", "simple_regret")
+_MEDIAN = "median_simple_regret"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,6 +81,11 @@ def exit_code(result: dict[str, Any]) -> int:
 def describe(result: dict[str, Any]) -> str:
     rows = result["table"]
     scored = {row["problem"] for row in rows if row["measure"] == "mean_regret"}
+    medians = [
+        row | {"measure": _MEDIAN, "mean": row["median"], "stderr": None}
+        for row in rows
+        if row["measure"] == "simple_regret"
+    ]
     rest = ("feasible", "cost", "cpu_seconds")
     blocks = [
         _wide([row for row in rows if row["problem"] in scored], _GROUP, (*_REGRETS, *rest)),
@@ -88,6 +94,7 @@ def describe(result: dict[str, Any]) -> str:
             _GROUP,
             ("mean_value", "recommended_value", *rest),
         ),
+        _wide(rows + medians, _GROUP, (_MEDIAN, "covered", "optimism")),
         _wide(rows, (*_GROUP, "scope"), ("played", "recommended")),
         "\n".join(
             "Failed: {problem}, {method}, seed {seed}: {error}".format_map(failure)

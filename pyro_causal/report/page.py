@@ -12,6 +12,7 @@ from pyro_causal.report import pictures, tables
 from pyro_causal.report.doubts import doubts_about
 from pyro_causal.report.findings import Findings, findings_of
 from pyro_causal.report.independences import FALSE_ALARMS, contradictions, observed, tried
+from pyro_causal.report.mechanisms import mechanisms_section
 from pyro_causal.report.summary import dynamic_summary, progress_words, summary_of
 from pyro_causal.study.study import BaseStudy
 from pyro_causal.study.view import view_of
@@ -79,6 +80,7 @@ def _static(study: BaseStudy) -> dict[str, Any]:
         "lead_table": tables.policy_table(found),
         "pictures": list(pictures.result_pictures(found)),
         "graphs": list(pictures.graph_pictures(study.problem, scope)),
+        "mechanisms": mechanisms_section(found),
         "evidence": [tables.evidence_table(found)],
         "warnings": [*conflicts, *doubts_about(found)],
         "has_fit": found.best is not None,
@@ -103,6 +105,7 @@ def _dynamic(study: BaseDynamicStudy) -> dict[str, Any]:
         "lead_table": tables.decisions_table(study, steps) or tables.policy_table(steps[-1]),
         "pictures": [*present, *pictures.step_pictures(study, steps)],
         "graphs": list(pictures.graph_pictures(study.problem, None)),
+        "mechanisms": next(filter(None, map(mechanisms_section, reversed(steps))), None),
         "evidence": [tables.evidence_table(found, f"Step {n}") for n, found in enumerate(steps)],
         "warnings": [*conflicts, *doubts],
         "has_fit": any(found.best for found in steps),

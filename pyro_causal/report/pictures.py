@@ -106,11 +106,17 @@ def graph_pictures(problem: Problem | DynamicProblem, scope: Scope | None) -> It
 
 
 def _picture(caption: str, draw: Callable[..., Axes], size: tuple[float, float] = SIZE) -> Picture:
+    return picture_of(caption, lambda figure: draw(ax=figure.add_subplot()), size)
+
+
+def picture_of(
+    caption: str, draw: Callable[[Figure], object], size: tuple[float, float]
+) -> Picture:
     svg = io.BytesIO()
     with style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(size, layout="constrained")
-        draw(ax=figure.add_subplot())
+        draw(figure)
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     address = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return Picture(caption, address, size[0])

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pyro_causal.bench.summary import summarise
 from pyro_causal.cli import main
+from pyro_causal.cli.bench import describe
 
 SMALL = ("--trials", 8, "--checkpoints", 5, "--seeds", 2)
 USER_FILE = """
@@ -69,6 +71,19 @@ def test_one_table_as_text_as_json_and_as_a_file(bench, tmp_path):
     assert [*pd.read_csv(table)["mean"]] == pytest.approx([row["mean"] for row in rows.values()])
     lines = [" ".join(line.split()) for line in bench(*arguments)[1].splitlines()]
     assert any(line.startswith("hidden_gain cobo 8 2 0.3333 ± 0 ") for line in lines)
+
+
+def test_the_text_has_the_median_regret_and_the_honesty_of_intervals():
+    runs = [(0.1, 1.0, 0.3), (0.2, 0.0, 0.1), (0.9, 1.0, -0.1)]
+    names = "simple_regret", "covered", "optimism"
+    common = {"trials": 5, "played": {}, "recommended": None}
+    checkpoints = [common | {"measures": dict(zip(names, run, strict=True))} for run in runs]
+    table = summarise([{"problem": "p", "method": "m", "checkpoints": checkpoints}])
+    text = describe({"table": table, "failures": []})
+    assert [" ".join(line.split()) for line in text.splitlines()[-2:]] == [
+        "problem method trials runs median_simple_regret covered optimism",
+        "p m 5 3 0.2 0.6667 ± 0.33 0.1 ± 0.12",
+    ]
 
 
 def test_resuming_redoes_only_what_is_missing(bench, tmp_path):

@@ -49,8 +49,8 @@ def test_it_renders_fetches_nothing_and_runs_nothing(browser, report, width):
     assert page.inner_text("h1").startswith(f"Measure {IMAGE}, and set Feed according to it; then")
     assert MARKUP in page.inner_text("#evidence")
     images = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(images) == page.locator("figure").count() == 6
-    assert min(images) > 300
+    assert len(images) == page.locator("figure").count() == 8
+    assert min(images) > 250
     assert page.evaluate("document.documentElement.scrollWidth") == width
 
 

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from pyro.contrib.gp.models import GPModel
 
+    from pyro_causal.scm.model import SCM
     from pyro_causal.search.base import Search
 
 StudyKind = TypeVar("StudyKind", bound="BaseStudy")
@@ -243,11 +244,41 @@ class BaseStudy:
     def gp(self, scope: Scope | Iterable[str]) -> "GPModel":
         """The `pyro.contrib.gp` model of a scope, with its `X`, `y`, `kernel` and `noise`.
 
-        A scope with several stages gives that of its last. `scope` is as for `add_trial`.
+        A scope with several stages gives that of its last. `scope` is as for `add_trial`. The
+        model is a copy, in the search's own scaled units.
+
+        Example:
+            >>> from pyro_causal import CausalGraph, Real, Study
+            >>> graph = CausalGraph([("X", "Y")])
+            >>> study = Study(Problem(graph, "Y", {"X": Real(0, 9)}, "maximize"), seed=0)
+            >>> _ = study.add_trials({"X": [1, 4, 8], "Y": [2, 5, 3]}, scope=["X"])
+            >>> len(study.gp(["X"]).y)
+            3
         """
         scope = self._read_scope(scope)
         self._loop.journal.catch_up()
-        return self._search.gp(scope)  # type: ignore[attr-defined]
+        return self._search.gp(scope)
+
+    def model(self) -> "SCM":
+        """What the observations and the trials so far show, as an `SCM`. Later trials leave it be.
+
+        It has the variables that were measured. A query raises if the graph and these rows do not
+        identify its answer, as when it leaves alone an action that was always set.
+
+        Example:
+            >>> from pyro_causal import CausalGraph, Real, Study
+            >>> graph = CausalGraph([("X", "Y")], confounded=[("X", "Y")])
+            >>> study = Study(Problem(graph, "Y", {"X": Real(0, 9)}, "maximize"), seed=0)
+            >>> for x in range(10):
+            ...     _ = study.add_trial(["X"], {"X": x, "Y": 1 + 2 * x})
+            >>> round(float(study.model().sample(100, do={"X": 2.5})["Y"].mean()), 1)
+            6.0
+        """
+        from pyro_causal.data.fitted.study_scm import StudySCM
+        from pyro_causal.data.fitted.trials import Trials
+
+        trials, background = self._loop.latest.history.completed, self._loop.recipe()[1]
+        return StudySCM(Trials(self.problem, background, trials, self.seed))
 
     def diagnostics(self) -> dict[str, float]:
         """Figures about a surrogate that covers several sets; empty for other methods.

@@ -3,17 +3,18 @@
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 
 from pyro_causal.checks import as_seed, listing, require_known
-from pyro_causal.data.fitted.model import FittedModel, Mechanism
+from pyro_causal.data.fitted.model import FittedModel, learn
 from pyro_causal.data.fitted.scm import LearnedSCM
-from pyro_causal.data.mechanisms.categorical import Categorical
-from pyro_causal.data.mechanisms.continuous import Continuous
-from pyro_causal.data.mechanisms.variable import Variable
+from pyro_causal.data.mechanisms.variable import Variable, coordinates, has_few_values
 from pyro_causal.data.table import MOST_CATEGORIES, Column, read_columns
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.graph.layout import Layout
+from pyro_causal.mechanisms.encoding import Encoder
+from pyro_causal.mechanisms.mechanism import Dataset
 from pyro_causal.tables import TableSource
 
 _KINDS = ("auto", "linear", "gp")
@@ -39,7 +40,7 @@ def fit_scm(
         data: A DataFrame, a mapping of columns, or the path of a CSV, TSV or xlsx file, with a
             column for each variable. Text and few-valued columns are categorical.
         seed: Makes the fit repeatable.
-        mechanisms: "linear", "gp", or "auto" to let the evidence choose; for a categorical variable
+        mechanisms: "linear", "gp", or "auto" to let the data choose; for a categorical variable
             this is the form of its log odds. A mapping gives a choice for some variables, and
             may also mark one as "categorical".
 
@@ -59,14 +60,12 @@ def fit_scm(
     most_inputs = max(len(factor.inputs) for factor in layout.factors.values())
     columns = read_columns(data, graph.nodes, max(_FEWEST_ROWS, most_inputs + _SPARE_ROWS))
     variables = {name: _as_variable(column, kinds[name]) for name, column in columns.items()}
-
-    fitted: dict[str, Mechanism] = {}
+    values, fitted = {name: torch.from_numpy(c.values) for name, c in columns.items()}, {}
     for name, factor in layout.factors.items():
-        inputs = [variables[n] for n in sorted(factor.inputs) if not variables[n].is_constant]
-        if variables[name].levels is not None:
-            fitted[name] = Categorical.fit(variables[name], inputs, kinds[name], rng)
-        else:
-            fitted[name] = Continuous.fit(variables[name], inputs, kinds[name], rng)
+        inputs = [variables[n] for n in sorted(factor.inputs) if np.ptp(columns[n].values)]
+        x = coordinates(inputs, values).expand(len(values[name]), -1).contiguous().numpy()
+        rows = Dataset.of_units(x, columns[name].values)
+        fitted[name] = learn(variables[name], inputs, rows, kinds[name], rng)
     return LearnedSCM(FittedModel(layout, fitted), graph)
 
 
@@ -86,10 +85,12 @@ def _read_kinds(mechanisms: object, names: tuple[str, ...]) -> dict[str, str]:
 
 
 def _as_variable(column: Column, kind: str) -> Variable:
-    variable = Variable.of(column, categorical=kind == "categorical")
-    if variable.levels is not None and len(variable.levels) > MOST_CATEGORIES:
+    levels = torch.from_numpy(np.unique(column.values))
+    is_discrete = kind == "categorical" or column.labels or has_few_values(column.values)
+    if is_discrete and len(levels) > MOST_CATEGORIES:
         raise CausalError(
-            f"The column {column.name!r} has {len(variable.levels):,} different values, and the "
-            f"limit for a categorical mechanism is {MOST_CATEGORIES}. Merge some, or use 'auto'."
+            f"The column {column.name!r} has {len(levels):,} different values, and the limit for "
+            f"a categorical mechanism is {MOST_CATEGORIES}. Merge some, or use 'auto'."
         )
-    return variable
+    encoder = Encoder(column.labels) if column.labels else Encoder.of_numbers(column.values)
+    return Variable(column, encoder, levels if is_discrete else None)

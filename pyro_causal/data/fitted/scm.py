@@ -1,4 +1,4 @@
-"""The SCM that `fit_scm` returns. It knows its data, and so what it cannot be trusted with."""
+"""An SCM of learned mechanisms. It knows its data, and so what it cannot be trusted with."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import product
@@ -20,27 +20,33 @@ from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Posterior
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.scm.fitted import FittedSCM
+from pyro_causal.scm.isolation import Sandbox
+from pyro_causal.scm.posterior_draws import DRAW_SITE
 from pyro_causal.scm.question import Question
+from pyro_causal.scm.runs import Run
 
 # The draws are independent. They are split only because ArviZ's summary wants several chains.
 _CHAINS = 4
 
 
 class LearnedSCM(FittedSCM):
-    """An SCM whose mechanisms were learned from a table."""
+    """Its columns are checked against each other only if they are those of one table."""
 
-    def __init__(self, model: FittedModel, graph: CausalGraph) -> None:
+    def __init__(self, model: FittedModel, graph: CausalGraph, is_table: bool = True) -> None:
         self._variables = {name: each.variable for name, each in model.mechanisms.items()}
-        self._mechanisms, self._layout = model.mechanisms, model.layout
+        self._mechanisms, self._layout, self._is_table = model.mechanisms, model.layout, is_table
         self._confounding = Confounding(graph, model.layout)
         self._settled: set[Hashable] = set()
         self._determined: dict[str, bool] = {}
         draws = {
             f"{name}.{part}": values.reshape(_CHAINS, -1, *values.shape[1:]).numpy().copy()
             for name, mechanism in model.mechanisms.items()
+            if name not in model.unlearned
             for part, values in mechanism.parameters(model.layout.diagram.parents[name]).items()
         }
-        super().__init__(model, model.hidden, graph, Posterior(draws))
+        with Sandbox()(0):
+            hidden = [n for n in Run().of(model).values if n not in (DRAW_SITE, *graph.nodes)]
+        super().__init__(model, hidden, graph, Posterior(draws))
 
     @property
     def labels(self) -> dict[str, tuple[str, ...]]:
@@ -62,7 +68,7 @@ class LearnedSCM(FittedSCM):
             # An action that reaches nothing wanted needs no support from the data.
             reached = diagram.under(actions).ancestors(wanted) - rules.keys()
             active = [name for name in rules if diagram.children[name] & reached]
-            for name in active:
+            for name in active if self._is_table else ():
                 self._vet_overlap(name)
             setting = {name: constants[name] for name in active if name in constants}
             settings.append((actions, setting))
@@ -74,7 +80,7 @@ class LearnedSCM(FittedSCM):
         # A simulated study draws at a new value in every trial, and should warn only once.
         for_draws = self._is_for_draws(question)
         outside = [name for name in asked if self._lies_outside(name, asked[name], for_draws)]
-        for actions, setting in settings:
+        for actions, setting in settings if self._is_table else ():
             for name, value in setting.items():
                 if name not in outside and not self._determined[name]:
                     self._vet_groups(name, value, actions, question)

@@ -2,157 +2,106 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from numpy.random import Generator
 
 from pyro_causal.data.mechanisms.continuous import coefficients
 from pyro_causal.data.mechanisms.levels import OverLevels
 from pyro_causal.data.mechanisms.regression import Regression, regress
-from pyro_causal.data.mechanisms.variable import (
-    Variable,
-    coordinates,
-    observed_coordinates,
-    observed_values,
-)
+from pyro_causal.data.mechanisms.variable import Variable, coordinates
+from pyro_causal.mechanisms.mechanism import Dataset
 from pyro_causal.scm.messages import Values
 from pyro_causal.scm.posterior_draws import DRAWS
 
 # With fewer rows than this for each combination of inputs, a regression pools them better.
-_ROWS_A_CELL = 20
-_MOST_TABLE_ENTRIES = 20_000
+_ROWS_A_CELL, _MOST_TABLE_ENTRIES = 20, 20_000
 # The prior is worth this many rows in each cell.
 _PRIOR_ROWS = 0.5
 _LEAST_CHANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class _Table:
-    """Dirichlet draws for each combination of categorical inputs: (DRAWS, cells, levels)."""
+class Categorical:
+    """The mechanism of `variable`, which takes only its `levels`.
 
+    Attributes:
+        table: Dirichlet draws for each combination of categorical inputs, (DRAWS, cells, levels).
+        steps: Or else, for each level but the last, the log odds of going on once it is reached.
+    """
+
+    variable: Variable
     inputs: Sequence[Variable]
-    draws: torch.Tensor
+    levels: torch.Tensor
+    table: torch.Tensor | None = None
+    steps: Sequence[Regression] = ()
 
     @classmethod
     def fit(
-        cls, y: np.ndarray, inputs: Sequence[Variable], cells: int, rng: np.random.Generator
-    ) -> "_Table":
-        counts = np.zeros((cells, y.max() + 1))
-        np.add.at(counts, (_cell(inputs, observed_values(inputs)).numpy(), y), 1.0)
-        posterior = counts + _PRIOR_ROWS * counts.sum(0) / len(y)
+        cls, of: Variable, inputs: Sequence[Variable], data: Dataset, kind: str, rng: Generator
+    ) -> "Categorical":
+        """Unless `kind` rules out a table, the inputs' columns must hold the rows of `data`."""
+        assert of.levels is not None
+        y, count = of.position(torch.from_numpy(data.outputs)).numpy(), len(of.levels)
+        inputs = inputs if count > 1 else []
+        cells = math.prod(_sizes(inputs))
+        fits = 0 < cells <= min(len(y) / _ROWS_A_CELL, _MOST_TABLE_ENTRIES / count)
+        if inputs and (kind in ("linear", "gp") or not fits):
+            steps = []
+            for level in range(count - 1):
+                # A level that no row has reached needs some rows to stand on.
+                rows = replace(data, outputs=1.0 * (y > level))[y >= min(level, y.max())]
+                steps.append(regress(rows, kind, rng, binary=True))
+            return cls(of, inputs, of.levels, steps=steps)
+        cell = _cell(inputs, {each.name: torch.from_numpy(each.column.values) for each in inputs})
+        counts = np.bincount(cell.numpy() * count + y, minlength=cells * count).reshape(cells, -1)
+        posterior = counts + _PRIOR_ROWS * np.where(counts.any(0), counts.sum(0) / len(y), 1.0)
         draws = np.stack([rng.dirichlet(row, DRAWS) for row in posterior], axis=1)
-        return cls(inputs, torch.from_numpy(draws))
+        return cls(of, inputs, of.levels, torch.from_numpy(draws))
 
-    def chances(self, values: Values, draw: torch.Tensor) -> torch.Tensor:
-        return self.draws.flatten(0, 1)[draw * self.draws.shape[1] + _cell(self.inputs, values)]
+    def sample(self, site: str, values: Values, draw: torch.Tensor) -> torch.Tensor:
+        return self._choose(site, self._chances(values, draw))
 
-    def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
-        return {"probabilities": self.draws.reshape(DRAWS, *_sizes(self.inputs), -1)}
-
-
-@dataclass(frozen=True, eq=False)
-class _Steps:
-    """For each level but the last, the log odds of going beyond it once it is reached."""
-
-    inputs: Sequence[Variable]
-    steps: Sequence[Regression]
-
-    @classmethod
-    def fit(
-        cls, y: np.ndarray, inputs: Sequence[Variable], kind: str, rng: np.random.Generator
-    ) -> "_Steps":
-        x = observed_coordinates(inputs, len(y))
-        steps = []
-        for level in range(y.max()):
-            reached = np.flatnonzero(y >= level)
-            beyond = (y[reached] > level).astype(float)
-            steps.append(regress(inputs, x[reached], beyond, kind, rng, binary=True))
-        return cls(inputs, steps)
-
-    def chances(self, values: Values, draw: torch.Tensor) -> torch.Tensor:
-        x = coordinates(self.inputs, values)
-        log_odds = torch.stack([step(x, draw) for step in self.steps], dim=-1)
-        reach = torch.nn.functional.pad(log_odds.sigmoid().cumprod(-1), (1, 0), value=1.0)
-        return reach * torch.nn.functional.pad((-log_odds).sigmoid(), (0, 1), value=1.0)
+    def move(
+        self, value: torch.Tensor, before: Values, after: Values, draw: torch.Tensor
+    ) -> torch.Tensor:
+        """A draw for the inputs `after`, as often as possible the `value` drawn for `before`."""
+        old, new = (self._chances(v, draw).clamp(min=_LEAST_CHANCE) for v in (before, after))
+        held = self.variable.position(value).unsqueeze(-1) == torch.arange(old.shape[-1])
+        stay = held * (new / old).clamp(max=1.0)
+        gained = (new - old).clamp(min=_LEAST_CHANCE)
+        leave = (1 - stay.sum(-1, keepdim=True)) * gained / gained.sum(-1, keepdim=True)
+        return self._choose(f"_moved({self.variable.name})", stay + leave)
 
     def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
+        if self.table is not None:
+            return {"probabilities": self.table.reshape(DRAWS, *_sizes(self.inputs), -1)}
         return {
             f"beyond_{level}.{name}" if len(self.steps) > 1 else name: draws
             for level, step in enumerate(self.steps)
             for name, draws in coefficients(step, self.inputs, parents).items()
         }
 
-
-@dataclass(frozen=True, eq=False)
-class Categorical:
-    """The mechanism of `variable`, which takes only the values that the data hold."""
-
-    variable: Variable
-    levels: torch.Tensor
-    law: _Table | _Steps
-
-    @classmethod
-    def fit(
-        cls, variable: Variable, inputs: Sequence[Variable], kind: str, rng: np.random.Generator
-    ) -> "Categorical":
-        assert variable.levels is not None
-        y = variable.position(torch.from_numpy(variable.column.values)).numpy()
-        inputs = [] if variable.is_constant else inputs
-        cells = math.prod(_sizes(inputs))
-        most = min(len(y) / _ROWS_A_CELL, _MOST_TABLE_ENTRIES / len(variable.levels))
-        if not inputs or (kind in ("auto", "categorical") and 0 < cells <= most):
-            return cls(variable, variable.levels, _Table.fit(y, inputs, cells, rng))
-        return cls(variable, variable.levels, _Steps.fit(y, inputs, kind, rng))
-
-    @property
-    def inputs(self) -> Sequence[Variable]:
-        return self.law.inputs
-
-    def sample(self, site: str, values: Values, draw: torch.Tensor) -> torch.Tensor:
-        return self._choose(site, self.law.chances(values, draw))
-
-    def move(
-        self, value: torch.Tensor, before: Values, after: Values, draw: torch.Tensor
-    ) -> torch.Tensor:
-        """A draw for the inputs `after`, as often as possible the `value` drawn for `before`."""
-        old, new = (self.law.chances(v, draw).clamp(min=_LEAST_CHANCE) for v in (before, after))
-        held = self.variable.position(value).unsqueeze(-1) == torch.arange(len(self.levels))
-        stay = held * (new / old).clamp(max=1.0)
-        gained = (new - old).clamp(min=_LEAST_CHANCE)
-        leave = (1 - stay.sum(-1, keepdim=True)) * gained / gained.sum(-1, keepdim=True)
-        return self._choose(self._moved_site, stay + leave)
-
-    def hidden_sites(self, site: str, moves: bool) -> list[str]:
-        """The further sites of `sample` at `site`: none, unless the value `moves`."""
-        return [self._moved_site] if moves else []
-
-    def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
-        return self.law.parameters(parents)
+    def _chances(self, values: Values, draw: torch.Tensor) -> torch.Tensor:
+        if self.table is not None:
+            return self.table.flatten(0, 1)[draw * self.table.shape[1] + _cell(self.inputs, values)]
+        x = coordinates(self.inputs, values)
+        log_odds = torch.stack([step(x, draw) for step in self.steps], dim=-1)
+        reach = torch.nn.functional.pad(log_odds.sigmoid().cumprod(-1), (1, 0), value=1.0)
+        return reach * torch.nn.functional.pad((-log_odds).sigmoid(), (0, 1), value=1.0)
 
     def _choose(self, site: str, chances: torch.Tensor) -> torch.Tensor:
         chances = chances.clamp(_LEAST_CHANCE, 1.0).to(torch.get_default_dtype())
-        if self._counts_from_zero and len(self.levels) == 2:
+        if self.levels.tolist() == [0, 1]:
             return pyro.sample(site, dist.Bernoulli(chances[..., 1]))
-        if self._counts_from_zero:
+        if self.levels.tolist() == list(range(len(self.levels))):
             return pyro.sample(site, dist.Categorical(chances))
-        levels = self.levels.to(self.variable.dtype(self._smallest_gap))
-        return pyro.sample(site, OverLevels(chances, levels))
-
-    @property
-    def _moved_site(self) -> str:
-        return f"_moved({self.variable.name})"
-
-    @cached_property
-    def _counts_from_zero(self) -> bool:
-        return self.levels.tolist() == list(range(len(self.levels)))
-
-    @cached_property
-    def _smallest_gap(self) -> float:
-        return min(self.levels.diff().tolist(), default=self.variable.scale)
+        gap = min(self.levels.diff().tolist(), default=self.variable.moments[1])
+        return pyro.sample(site, OverLevels(chances, self.levels.to(self.variable.dtype(gap))))
 
 
 def _sizes(inputs: Sequence[Variable]) -> list[int]:

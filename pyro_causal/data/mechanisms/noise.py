@@ -1,26 +1,26 @@
 """Noise that is clearly not normal, or whose size clearly varies with the inputs."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyro.distributions as dist
 import torch
+from numpy.random import Generator
 from scipy.special import ndtr, rel_entr
 
 from pyro_causal.data.mechanisms.regression import Regression, regress
-from pyro_causal.data.mechanisms.variable import Variable, observed_coordinates
+from pyro_causal.data.mechanisms.variable import Variable
+from pyro_causal.mechanisms.mechanism import Dataset
 from pyro_causal.scm.posterior_draws import DRAWS
 
-_FEWEST_ROWS = 50
-_MOST_COMPONENTS = 8
-_BINS = 100
+_MOST_COMPONENTS, _BINS = 8, 100
 # In units of the noise's variance. Without it, a component collapses on to a repeated value.
 _LEAST_VARIANCE = 1e-4
 _CLEAR_NATS = 3.0
 # Added to the size of each residual, as a share of their mean, so that no logarithm is extreme.
-_SIZE_OFFSET = 0.01
+_OFFSET = 0.01
 _SIZE_STEPS, _FITTING_STEPS, _RESAMPLING_STEPS = 2, 100, 12
 # A fitted distribution function may be off by this much, however clearly.
 _TOLERATED_GAP, _FALSE_ALARMS = 0.03, 1e-3
@@ -30,6 +30,7 @@ _LEAST_CHANCE = 1e-3
 
 # Weights, means and variances, each of the shape (..., components).
 _Components = tuple[np.ndarray, np.ndarray, np.ndarray]
+_Coordinates = dict[Variable, torch.Tensor]
 
 
 class _NormalMixture(dist.MixtureSameFamily):
@@ -39,54 +40,36 @@ class _NormalMixture(dist.MixtureSameFamily):
 
 @dataclass(frozen=True, eq=False)
 class NoiseSize:
-    """Posterior draws of a factor on the noise, whose logarithm is `unit * regression`."""
+    """Posterior draws of a factor on the noise, whose logarithm is `regression`."""
 
     regression: Regression
-    unit: float
     # The range of the logarithm in the data. Beyond it, an exponential would soon run away.
     bounds: tuple[float, float]
 
+    @classmethod
+    def fit(cls, x: np.ndarray, errors: np.ndarray, kind: str, rng: Generator) -> Self | None:
+        """None if a constant will do."""
+        if not x.any() or not np.ptp(sizes := np.abs(errors)):
+            return None
+        # Asking for a GP is about the mean. The size gets one only if the data call for it.
+        kind, logs = kind if kind == "linear" else "auto", np.log(sizes + _OFFSET * sizes.mean())
+        curve = regress(Dataset.of_units(x, logs), kind, rng).curve
+        if -0.5 * len(x) * np.log(np.mean(curve.gp.held_out()[:, 0] ** 2)) < _CLEAR_NATS:
+            return None
+        # Those logarithms inflate quiet rows, and tiny errors sway them. Newton's method for the
+        # gentler score log(1 + relative size) mends both, and still withstands heavy tails.
+        for _ in range(_SIZE_STEPS):
+            relative = sizes / np.exp(fitted := curve.mean(x))
+            relative /= relative.mean()
+            logs = fitted + np.log1p(relative) / np.mean(relative / (1 + relative))
+            regression = regress(Dataset.of_units(x, logs - logs.mean()), kind, rng)
+            curve = regression.curve
+        ends = torch.from_numpy(x[curve.mean(x).argsort()[[0, -1]]])
+        low, high = regression(ends, torch.arange(DRAWS)[:, None]).aminmax()
+        return cls(regression, (float(low), float(high)))
+
     def __call__(self, x: torch.Tensor, draw: torch.Tensor) -> torch.Tensor:
-        return (self.unit * self.regression(x, draw)).clamp(*self.bounds).exp()
-
-
-def fit_noise_size(
-    inputs: Sequence[Variable], residuals: np.ndarray, kind: str, rng: np.random.Generator
-) -> tuple[NoiseSize, np.ndarray] | None:
-    """The factor on the noise and its value in each row, or None if a constant will do."""
-    sizes = np.abs(residuals)
-    if not inputs or len(sizes) < _FEWEST_ROWS or not np.ptp(sizes):
-        return None
-    # Asking for a GP is about the mean. The size gets one only if the evidence calls for it.
-    kind = "linear" if kind == "linear" else "auto"
-    logs = np.log(sizes + _SIZE_OFFSET * sizes.mean())
-    size, fitted = _regress_size(inputs, logs, kind, rng)
-    constant, _ = _regress_size([], logs, kind, rng)
-    if size.regression.evidence < constant.regression.evidence + _CLEAR_NATS:
-        return None
-    # Those logarithms inflate quiet rows, and tiny residuals sway them. Newton's method for the
-    # gentler score log(1 + relative size) mends both, and still withstands heavy tails.
-    for _ in range(_SIZE_STEPS):
-        relative = sizes / np.exp(fitted)
-        relative /= relative.mean()
-        scores, slope = np.log1p(relative), np.mean(relative / (1 + relative))
-        size, fitted = _regress_size(inputs, fitted + scores / slope, kind, rng)
-    return size, np.exp(fitted)
-
-
-def _regress_size(
-    inputs: Sequence[Variable], logs: np.ndarray, kind: str, rng: np.random.Generator
-) -> tuple[NoiseSize, np.ndarray]:
-    """The factor whose logarithm follows the centred `logs`, and that logarithm in each row."""
-    unit = float(logs.std())
-    x, y = observed_coordinates(inputs, len(logs)), (logs - logs.mean()) / unit
-    regression = regress(inputs, x, y, kind, rng)
-    fitted = unit * (y - regression.residuals)
-    low, high = (
-        unit * regression(x[int(row)], torch.arange(DRAWS))
-        for row in (fitted.argmin(), fitted.argmax())
-    )
-    return NoiseSize(regression, unit, (float(low.min()), float(high.max()))), fitted
+        return self.regression(x, draw).clamp(*self.bounds).exp()
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +80,34 @@ class NoiseShape:
     offsets: torch.Tensor
     scales: torch.Tensor
 
-    def around(
-        self, mean: torch.Tensor, draw: torch.Tensor, dtype: torch.dtype
-    ) -> dist.MixtureSameFamily:
+    @classmethod
+    def fit(cls, residuals: np.ndarray, unit: float, step: float, rng: Generator) -> Self | None:
+        """The shape of `residuals * unit`, or None if a normal will do.
+
+        BIC picks the number of components, and a Bayesian bootstrap gives the draws. No component
+        is so narrow as to single out one of several values that lie a `step` apart.
+        """
+        if not (spread := float(residuals.std())):
+            return None
+        bins = _Bins.of((residuals - residuals.mean()) / spread, step / spread)
+        best, best_score, best_size = None, _CLEAR_NATS - 0.5 * len(residuals), 1
+        for size in range(2, _MOST_COMPONENTS + 1):
+            found, likelihood = bins.refine(bins.start(size), bins.counts, _FITTING_STEPS)
+            score = float(likelihood) - 1.5 * (size - 1) * math.log(len(residuals))
+            if score > best_score:
+                best, best_score, best_size = found, score, size
+            elif size > best_size + 1:
+                break
+        if best is None:
+            return None
+        counts = rng.gamma(bins.counts, size=(DRAWS, len(bins.counts)))
+        (weights, means, variances), _ = bins.refine(best, counts, _RESAMPLING_STEPS)
+        # The mean and its uncertainty belong to the regression's intercept.
+        means = means - (weights * means).sum(-1, keepdims=True)
+        parts = weights, means * spread * unit, np.sqrt(variances) * spread * unit
+        return cls(*map(torch.from_numpy, parts))
+
+    def around(self, mean: torch.Tensor, draw: torch.Tensor, dtype: torch.dtype) -> _NormalMixture:
         locs = mean.unsqueeze(-1) + self.offsets[draw]
         components = dist.Normal(locs.to(dtype), self.scales[draw].to(dtype))
         return _NormalMixture(dist.Categorical(self.weights[draw].to(dtype)), components)
@@ -110,44 +118,14 @@ class NoiseShape:
         return np.asarray(ndtr((noise[:, None] - offsets) / scales) @ weights)
 
 
-def fit_noise_shape(
-    residuals: np.ndarray, unit: float, step: float, rng: np.random.Generator
-) -> NoiseShape | None:
-    """The shape of `residuals * unit`, or None if a normal will do.
-
-    BIC picks the number of components, and a Bayesian bootstrap gives the draws. No component is
-    so narrow as to single out one of several values that lie a `step` apart.
-    """
-    spread = float(residuals.std())
-    if len(residuals) < _FEWEST_ROWS or not spread:
-        return None
-    bins = _Bins.of((residuals - residuals.mean()) / spread, step / spread)
-    best, best_score, best_size = None, _CLEAR_NATS - 0.5 * len(residuals), 1
-    for size in range(2, _MOST_COMPONENTS + 1):
-        found, likelihood = bins.refine(bins.start(size), bins.counts, _FITTING_STEPS)
-        score = float(likelihood) - 1.5 * (size - 1) * math.log(len(residuals))
-        if score > best_score:
-            best, best_score, best_size = found, score, size
-        elif size > best_size + 1:
-            break
-    if best is None:
-        return None
-    counts = rng.gamma(bins.counts, size=(DRAWS, len(bins.counts)))
-    (weights, means, variances), _ = bins.refine(best, counts, _RESAMPLING_STEPS)
-    # The mean and its uncertainty belong to the regression's intercept.
-    means = means - (weights * means).sum(-1, keepdims=True)
-    parts = weights, means * spread * unit, np.sqrt(variances) * spread * unit
-    return NoiseShape(*map(torch.from_numpy, parts))
-
-
-def find_misfit(inputs: Sequence[Variable], lower: np.ndarray, upper: np.ndarray) -> str | None:
+def find_misfit(x: _Coordinates, lower: np.ndarray, upper: np.ndarray) -> str | None:
     """The input at some values of which the residuals most clearly reject the fitted noise.
 
     `lower` and `upper` bound the fitted distribution function at each row's true noise.
     Where the noise fits, that is uniform; Berk and Jones's test, which is keen in the tails,
     checks it in each group of rows.
     """
-    groups = [(each.name, rows) for each in inputs for rows in _groups_of(each)]
+    groups = [(each.name, rows) for each in x for rows in _groups_of(each, x[each].numpy())]
     worst, found = 0.0, None
     for name, rows in groups:
         ranks = np.arange(1, len(rows) + 1) / len(rows)
@@ -163,9 +141,9 @@ def find_misfit(inputs: Sequence[Variable], lower: np.ndarray, upper: np.ndarray
     return found
 
 
-def _groups_of(variable: Variable) -> list[np.ndarray]:
+def _groups_of(variable: Variable, x: np.ndarray) -> list[np.ndarray]:
     """The rows at each level of `variable`, or in each of a few equally filled ranges."""
-    values = variable.column.values
+    values = x.argmax(1) if variable.encoder.labels else x[:, 0]
     if variable.levels is None:
         borders = np.quantile(values, np.arange(1, _GROUPS_AN_INPUT) / _GROUPS_AN_INPUT)
         values = borders.searchsorted(values)

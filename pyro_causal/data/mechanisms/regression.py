@@ -1,137 +1,134 @@
-"""Choosing a regression's terms by evidence, and drawing functions from its posterior."""
+"""Posterior draws of a mechanism's curve, as a function of tensors that a Pyro model can call."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
+from scipy.special import chdtri, expit
 
-from pyro_causal.data.mechanisms.terms import Linear, Term, candidate_terms, design, joint_term
-from pyro_causal.data.mechanisms.variable import Variable
-from pyro_causal.data.mechanisms.weights import Weights, fit_weights
+from pyro_causal.gp.covariance import CurvedCovariance
+from pyro_causal.gp.fitting import Size, regression_for
+from pyro_causal.gp.regression import CachedGP
+from pyro_causal.mechanisms.mechanism import Curve, Dataset, Mechanism
 from pyro_causal.scm.posterior_draws import DRAWS
 
-_ROWS_SEARCHED = 3000
-_MOST_TERMS = 12
-# The evidence, in nats, that a term must add. One of many candidates must add more.
-_CONVINCING = 2.0
-_LEAST_FREEDOM = 0.05
-# Few enough that the features of a block of units stay in the processor's cache.
-_UNITS_AT_ONCE = 2048
+_SIZE = Size(tuning=300, exact=150, inducing=200)
+# A curve must predict held-out rows better than a plane by this many nats and standard errors.
+_CONVINCING_NATS, _CONVINCING_ERRORS = 2.0, 1.5
+_NEWTON_STEPS, _LEAST_CURVATURE = 4, 1e-4
+_ANCHORS, _LEAST_FREEDOM, _FALSE_ALARMS = 48, 5.0, 1e-3
+# Few enough that a block of the kernel stays in the processor's cache.
+_UNITS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Posterior draws of a function of the inputs' coordinates.
+    """Each draw is a plane, plus the kernel's other parts at `centres` times `weights`.
 
     Attributes:
-        terms: The linear term, then any others.
-        weights: For each term, the weights of its features: (DRAWS, count).
-        noise: Draws of the noise's standard deviation.
-        residuals: The outcome less its posterior mean, for each row.
-        evidence: The log marginal likelihood, up to a constant.
+        plane: The intercept and the slopes, (DRAWS, 1 + width).
+        weights: (DRAWS, centres), or None if the plane is all.
+        noise: Draws of the standard deviation of a single unit's noise.
     """
 
-    terms: Sequence[Term]
-    weights: Sequence[torch.Tensor]
+    curve: Curve
+    plane: torch.Tensor
+    centres: torch.Tensor
+    weights: torch.Tensor | None
     noise: torch.Tensor
-    residuals: np.ndarray
-    evidence: float
-
-    @property
-    def is_linear(self) -> bool:
-        return len(self.terms) == 1
 
     def __call__(self, x: torch.Tensor, draw: torch.Tensor) -> torch.Tensor:
         """The function numbered `draw` (...) at the coordinates `x` (..., width)."""
-        line = self.weights[0][draw]
-        value = line[..., 0] + (line[..., 1:] * x).sum(-1)
-        if self.is_linear:
+        plane = self.plane[draw]
+        value = plane[..., 0] + (plane[..., 1:] * x).sum(-1)
+        if self.weights is None:
             return value
         units = x.expand(*value.shape, -1).reshape(-1, x.shape[-1]).split(_UNITS_AT_ONCE)
         draws = draw.expand(value.shape).reshape(-1).split(_UNITS_AT_ONCE)
-        return value + torch.cat(list(map(self._bend, units, draws))).reshape(value.shape)
+        bends = [(self._kernel(u) * self.weights[d]).sum(1) for u, d in zip(units, draws)]  # noqa: B905
+        return value + torch.cat(bends).reshape(value.shape)
 
-    def _bend(self, x: torch.Tensor, draw: torch.Tensor) -> torch.Tensor:
-        pairs = zip(self.terms[1:], self.weights[1:], strict=True)
-        return torch.stack([(term.features(x) * w[draw]).sum(1) for term, w in pairs]).sum(0)
-
-
-def regress(
-    inputs: Sequence[Variable],
-    x: torch.Tensor,
-    y: np.ndarray,
-    kind: str,
-    rng: np.random.Generator,
-    binary: bool = False,
-) -> Regression:
-    """Fit a standardised `y`, or the log odds of a `binary` one, to the coordinates `x`."""
-    terms: list[Term] = [Linear(x.shape[1])]
-    fit = fit_weights([design(terms[0], x)], y, binary)
-    if kind != "linear" and inputs and len(y) > 1:
-        rows = rng.permutation(len(y))[:_ROWS_SEARCHED]
-        share = len(rows) / len(y)
-        found, variances = _search(inputs, x[rows], y[rows], kind == "gp", share, binary, rng)
-        if len(found) > 1:
-            curved = fit_weights([design(term, x) for term in found], y, binary, variances)
-            if kind == "gp" or curved.evidence > fit.evidence + _CONVINCING:
-                terms, fit = found, curved
-    return _draw(terms, x, fit, binary, rng)
+    def _kernel(self, x: torch.Tensor) -> torch.Tensor:
+        kernel = cast(CurvedCovariance, self.curve.gp.covariance)
+        left, right = (p / torch.from_numpy(kernel.lengthscales) for p in (x, self.centres))
+        exponent = torch.addmm(np.log(kernel.variance) - 0.5 * right.square().sum(1), left, right.T)
+        # The floor keeps exp away from subnormal results, which are many times slower.
+        local = (exponent - 0.5 * left.square().sum(1, keepdim=True)).clamp(min=-80.0).exp()
+        return local.add((x @ self.centres.T).square(), alpha=kernel.quadratic)
 
 
-def _search(
-    inputs: Sequence[Variable],
-    x: torch.Tensor,
-    y: np.ndarray,
-    insist: bool,
-    share: float,
-    binary: bool,
-    rng: np.random.Generator,
-) -> tuple[list[Term], list[float]]:
-    """Add the term that gains most evidence, until none gains enough.
-
-    `x` and `y` are a `share` of the data. To `insist` is to keep a GP over all inputs regardless.
-    """
-    unused = {term: design(term, x) for term in candidate_terms(inputs, x, rng)}
-    # A faint gain on a part of the rows can be a clear one on all, which then decide.
-    enough = (_CONVINCING + math.log(max(1, len(unused)))) * max(share, 0.2)
-    kept: list[Term] = [Linear(x.shape[1]), *([joint_term(x, 1.0, rng)] if insist else [])]
-    used = {term: design(term, x) for term in kept}
-    fit = fit_weights(list(used.values()), y, binary, [1.0] * insist)
-    while unused and len(used) <= _MOST_TERMS:
-        features = np.hstack(list(used.values()))
-        gains = {term: fit.gain(features, block, binary) for term, block in unused.items()}
-        best = max(gains, key=gains.__getitem__)
-        gain, variance = gains[best]
-        if gain < enough:
-            break
-        used[best] = unused.pop(best)
-        fit = fit_weights(list(used.values()), y, binary, [*fit.variances[1:], variance])
-    # A later term can make an earlier one idle.
-    active = {
-        term: float(variance)
-        for term, variance, freedom in zip(used, fit.variances, fit.freedoms, strict=True)
-        if term in kept or freedom > _LEAST_FREEDOM
-    }
-    return list(active), list(active.values())[1:]
-
-
-def _draw(
-    terms: list[Term], x: torch.Tensor, fit: Weights, binary: bool, rng: np.random.Generator
-) -> Regression:
-    root = fit.root if binary else fit.robust_root(np.hstack([design(term, x) for term in terms]))
-    spare = max(1.0, len(fit.residuals) - fit.freedoms.sum())
-    stretch = np.ones(DRAWS // 2) if binary else np.sqrt(spare / rng.chisquare(spare, DRAWS // 2))
+def regress(data: Dataset, kind: str, rng: np.random.Generator, binary: bool = False) -> Regression:
+    """Learn the mean of the outputs, or the log odds of `binary` ones."""
+    is_linear = kind != "gp" or not data.inputs.any()
+    curve, losses = _learn(data, is_linear, binary)
+    if kind not in ("linear", "gp") and data.inputs.any():
+        rival, rival_losses = _learn(data, False, binary)
+        gains = losses - rival_losses
+        if gains.sum() > max(_CONVINCING_NATS, _CONVINCING_ERRORS * gains.std() * len(data) ** 0.5):
+            curve, is_linear = rival, False
+    gp, kernel = curve.gp, cast(CurvedCovariance, curve.gp.covariance)
+    centres, root = _posterior_root(gp, rng)
+    stretch, noise = np.ones(DRAWS // 2), curve.noise * curve.samples**0.5
+    if not binary:
+        errors, deviations = gp.held_out().T
+        spare = max(_LEAST_FREEDOM, (gp.noise_variance * gp.multipliers / deviations**2).sum())
+        stretch = np.sqrt(spare / rng.chisquare(spare, DRAWS // 2))
+        # Only a sample of the rows has tuned the noise.
+        if len(errors) > _SIZE.tuning and (ratio := np.mean((errors / deviations) ** 2)) > 1e-3:
+            root, noise = root * ratio**0.5, noise * ratio**0.5
+        root = root @ _sandwich(gp, centres, root)
     # Mirrored pairs of scaled scores, so that few draws match the posterior's mean and spread.
-    scores = rng.standard_normal((DRAWS // 2, len(fit.mean)))
+    scores = rng.standard_normal((DRAWS // 2, root.shape[1]))
     half = stretch[:, None] * (scores / np.sqrt(np.mean(scores**2, axis=0))) @ root.T
-    weights = torch.from_numpy(fit.mean + np.vstack([half, -half]))
-    blocks = weights.split([term.mixing.shape[1] for term in terms], dim=1)
-    return Regression(
-        terms,
-        [block @ term.mixing.T for term, block in zip(terms, blocks, strict=True)],
-        torch.from_numpy(math.sqrt(fit.noise) * np.tile(stretch, 2)),
-        fit.residuals,
-        fit.evidence,
-    )
+    mean = np.pad(gp.weights, (0, len(centres) - len(gp.support)))
+    weights = curve.spread * (mean + np.vstack([half, -half]))
+    plane = [curve.centre + kernel.level * weights.sum(1), kernel.linear * weights @ centres]
+    parts = np.column_stack(plane), centres, weights, noise * np.tile(stretch, 2)
+    found = Regression(curve, *map(torch.tensor, parts))
+    return replace(found, weights=None) if is_linear else found
+
+
+def _learn(data: Dataset, is_linear: bool, binary: bool) -> tuple[Curve, np.ndarray]:
+    """The curve, and its negative log likelihood of each row when that is held out."""
+    if not binary:
+        (curve,) = Mechanism.of_number(data, is_linear, size=_SIZE).curves
+        squares = curve.gp.held_out()[:, 0] ** 2 + 1e-9
+        return curve, 0.5 * (squares / squares.mean() + np.log(squares.mean()))
+    misses = replace(data, outputs=1 - data.outputs)
+    (curve,) = Mechanism.of_levels(misses, np.eye(2), is_linear, _SIZE).curves
+    # A search stops Newton's method early, which overstates the chance of a rare event.
+    for _ in range(_NEWTON_STEPS):
+        odds, gp = curve.mean(data.inputs), curve.gp
+        variances = 1 / np.maximum(expit(odds) * expit(-odds), _LEAST_CURVATURE)
+        y = (odds + (data.outputs - expit(odds)) * variances) / curve.spread
+        curve.gp = regression_for(gp.inputs, y, gp.covariance, gp.noise_variance, variances, _SIZE)
+    odds = curve.spread * (y - curve.gp.held_out()[:, 0])
+    return curve, np.logaddexp(0.0, odds) - data.outputs * odds
+
+
+def _posterior_root(gp: CachedGP, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Centres, and a root of the covariance of the weights that carry the posterior there."""
+    # Anchors where the data say little let the error grow away from them.
+    low, high = np.minimum(gp.inputs.min(0), -2.0), np.maximum(gp.inputs.max(0), 2.0)
+    anchors = rng.uniform(1.25 * low, 1.25 * high, (_ANCHORS * gp.inputs.any(), len(low)))
+    is_open = gp.predict(anchors)[:, 1] ** 2 > 0.1 * gp.noise_variance if len(anchors) else []
+    centres = np.vstack([gp.support, anchors[is_open]])
+    sizes, axes = np.linalg.eigh(gp.covariance.between(centres, centres) + gp.covariance.level)
+    basis = axes[:, (keep := sizes > 1e-12 * sizes[-1])] / np.sqrt(sizes[keep])
+    shares, turn = np.linalg.eigh(basis.T @ gp.posterior_covariance(centres, centres) @ basis)
+    return centres, basis @ turn * np.sqrt(shares.clip(0.0, 1.0))
+
+
+def _sandwich(gp: CachedGP, centres: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """The factor that turns `root` into that of the sandwich covariance, if noise is uneven."""
+    squares = (gp.targets - gp.mean(gp.inputs)) ** 2 / gp.multipliers
+    typical = max(squares.mean(), gp.noise_variance if len(squares) <= _SIZE.tuning else 1e-10)
+    white = (gp.covariance.between(gp.inputs, centres) + gp.covariance.level) @ root
+    white /= np.sqrt(typical * gp.multipliers)[:, None]
+    excess, same = squares - squares.mean(), np.eye(root.shape[1])
+    # Koenker's test. The columns of `white` are at most orthonormal, so it errs towards even.
+    if np.sum((excess @ white) ** 2) <= chdtri(np.sum(white**2), _FALSE_ALARMS) * excess.var():
+        return same
+    strengths, axes = np.linalg.eigh(same + white.T @ (white * excess[:, None]) / typical)
+    return np.asarray(axes * np.sqrt(strengths.clip(min=0.0)))

@@ -24,7 +24,7 @@ from pyro_causal.search.joint.models import ModelList
 from pyro_causal.search.joint.space_filling import SpaceFilling
 
 _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
-_EXPLORING_STEPS, _FINAL_STEPS = 0, 50
+_FINAL_STEPS = 50
 _MOST_STARTS = 64
 # A recommendation has the best mean less this many standard deviations.
 _PESSIMISM = 1.0
@@ -186,8 +186,7 @@ class JointSearch(Search):
 
         cheapest = Interventions(sets, np.tile(self._prices.cheapest, (len(sets), 1)))
         starts += cheapest[np.argsort(least, kind="stable")[:_MOST_STARTS]]
-        steps = _EXPLORING_STEPS if models.target.rivals else 0
-        return best_setting(score, self._space, sets, starts, _EXPLORING_ROUNDS, rng, steps)
+        return best_setting(score, self._space, sets, starts, _EXPLORING_ROUNDS, rng)
 
     def _incumbents(self, tried: Interventions) -> tuple[Interventions, float | None]:
         """The best trials, and the best mean among the feasible ones."""

@@ -65,14 +65,8 @@ class Confounding:
             self._require_answer(targets, evidence, actions)
             carried = NOTHING if alone else self._layout.read_for(targets, actions) - targets
         changed = self._changed(carried - actions.keys(), actions)
-        confounded = sorted(name for name in changed if self._layout.diagram.siblings[name])
-        if not confounded:
-            return None
-        return (
-            f"This answer compares worlds in which {listing(confounded)} differs, and so rests on "
-            "how a hidden confounder acts on that, which the data cannot show. Treat it as one "
-            "possibility, or measure the confounder."
-        )
+        confounded = frozenset(name for name in changed if self._layout.diagram.siblings[name])
+        return rests_on_confounder(confounded) if confounded else None
 
     def _changed(self, names: Names, actions: Actions) -> Names:
         """Those of `names` that the model can give other values when `actions` are set."""
@@ -105,3 +99,11 @@ class Confounding:
         contexts = step(world.ancestors(wanted) & actions.keys(), actions)
         if outcomes := (wanted | contexts) - treatments:
             identify(self._graph, sorted(treatments), sorted(outcomes))
+
+
+def rests_on_confounder(names: Names) -> str:
+    return (
+        f"This answer compares worlds in which {listing(sorted(names))} differs, and so rests on "
+        "how a hidden confounder acts on that, which the data cannot show. Treat it as one "
+        "possibility, or measure the confounder."
+    )

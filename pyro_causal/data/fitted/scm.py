@@ -100,9 +100,14 @@ class LearnedSCM(FittedSCM):
             doubt = self._confounding.check_draws(actions)
         else:
             doubt = self._confounding.check_query(targets, evidence, actions, *form)
-        if doubt is not None and doubt not in self._settled:
-            warn(doubt)
-        self._settled |= {matter, doubt}
+        if doubt is not None:
+            self._warn_once(doubt)
+        self._settled.add(matter)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._settled:
+            warn(message)
+            self._settled.add(message)
 
     def _vet_overlap(self, name: str) -> None:
         if name not in self._determined:
@@ -139,8 +144,8 @@ class LearnedSCM(FittedSCM):
 
     def _vet_noise(self, name: str, question: Question) -> None:
         """Warn if the evidence on `name` is read through noise that the data reject."""
-        mechanism, matter = self._mechanisms[name], ("noise", name)
-        if not isinstance(mechanism, Continuous) or not mechanism.misfit or matter in self._settled:
+        mechanism = self._mechanisms[name]
+        if not isinstance(mechanism, Continuous) or not mechanism.misfit:
             return
         # Within one world, it tells nothing if it is set or all its inputs are known.
         inputs = {each.name for each in mechanism.inputs} - question.evidence.keys()
@@ -150,12 +155,11 @@ class LearnedSCM(FittedSCM):
             for rules in question.worlds
         ):
             return
-        warn(
+        self._warn_once(
             f"The noise fitted for {name!r} does not match the data at some values of "
             f"{mechanism.misfit!r}, so an answer from evidence on {name!r} can be further off than "
             f"its error says. Transform {name!r}, cut it into categories, or fit groups apart."
         )
-        self._settled.add(matter)
 
     def _vet_combination(self, setting: Mapping[str, Tensor]) -> None:
         values = {name: float(value) for name, value in setting.items() if value.numel() == 1}

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
-from pyro_causal.checks import listing
+from pyro_causal.data.fitted.confounding import rests_on_confounder
 from pyro_causal.data.fitted.scm import LearnedSCM
-from pyro_causal.data.fitted.trials import Regime, Trials
-from pyro_causal.errors import CausalError, warn
+from pyro_causal.data.fitted.trials import Query, Regime, Trials
+from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Estimate, Posterior
 from pyro_causal.graph.causal_graph import from_diagram
 from pyro_causal.graph.scope import Scope
@@ -24,7 +24,8 @@ class StudySCM(LearnedSCM):
     def __init__(self, trials: Trials) -> None:
         model = trials.model(trials.natural)
         super().__init__(model, from_diagram(model.layout.diagram), is_table=False)
-        self._trials, self._regime, self._model = trials, cache(trials.regime), cache(self._build)
+        self._trials, self._model = trials, cache(self._build)
+        self._natural = self._model(trials.natural)
         self._structure = _Routed(model, lambda r: self._for(Question(self._observed, (r,))))
 
     def __call__(self) -> object:
@@ -64,11 +65,12 @@ class StudySCM(LearnedSCM):
         *args: Any,
         **options: Any,
     ) -> dict[str, Estimate]:
-        model = self._for(super()._across(target, [treated, control], given, "given")[0], True)
+        question, _ = self._natural._across(target, [treated, control], given, "given")
+        model = self._for(question, is_whole=True)
         return model.mediation(target, treated, control, mediators, given, *args, **options)
 
     def _across(self, *query: Any) -> Any:
-        return self._for(super()._across(*query)[0])._across(*query)
+        return self._for(self._natural._across(*query)[0])._across(*query)
 
     def _estimates(self, question: Question, *query: Any) -> list[Estimate]:
         return self._for(question)._estimates(question, *query)
@@ -76,18 +78,19 @@ class StudySCM(LearnedSCM):
     def _vet(self, question: Question) -> None:
         self._for(question)._vet(question)
 
-    def _for(self, question: Question, whole: bool = False) -> LearnedSCM:
+    def _for(self, question: Question, is_whole: bool = False) -> LearnedSCM:
         worlds = tuple(Scope({a: r.contexts for a, r in w.items()}) for w in question.worlds)
         targets, evidence = frozenset(question.targets), frozenset(question.evidence)
-        regime = self._regime(targets, evidence, worlds, question.crosses_worlds, whole)
-        if (evidence or self._is_for_draws(question)) and regime not in self._settled:
-            self._settled.add(regime)
-            if pooled := self._trials.pooled(regime):
-                warn(
-                    f"Only means of many units show the effects of {listing(sorted(pooled))}, so "
-                    "the model draws such means. Spreads are too small, and answers from evidence "
-                    "do not hold for a single unit. Give observations, or tell single units."
-                )
+        query = Query(targets, evidence, worlds, question.crosses_worlds, is_whole)
+        regime = self._trials.regime(query)
+        if regime.of_means:
+            self._warn_once(
+                "Only means of several units show how these variables depend on each other, so "
+                "each draw is such a mean. It varies less than a unit, and holds only for actions "
+                "that the trials set. Give observations, or tell single units."
+            )
+        if question.crosses_worlds and regime.cut & evidence:
+            self._warn_once(rests_on_confounder(regime.cut & evidence))
         return self._model(regime)
 
     def _build(self, regime: Regime) -> LearnedSCM:

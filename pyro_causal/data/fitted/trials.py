@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -14,7 +14,6 @@ from scipy.special import ndtri
 
 from pyro_causal.data.fitted.confounding import Actions
 from pyro_causal.data.fitted.model import FittedModel, Site, learn
-from pyro_causal.data.mechanisms.continuous import Continuous
 from pyro_causal.data.mechanisms.variable import Variable, has_few_values
 from pyro_causal.data.table import Column
 from pyro_causal.errors import CausalError, NotIdentifiable
@@ -31,15 +30,29 @@ from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import is_usable
 
-FEWEST_ROWS = 5
+_FEWEST_ROWS = 5
+
+
+class Query(NamedTuple):
+    """A `Question` by its names alone. If it `is_whole`, no variable may be left out."""
+
+    targets: Names
+    evidence: Names
+    worlds: tuple[Actions, ...]
+    crosses_worlds: bool
+    is_whole: bool
 
 
 class Regime(NamedTuple):
-    """The graph of the variables `kept`, with the actions `cut` set, and the contexts `first`."""
+    """The graph of the variables `kept`, with the actions `cut` set, and the contexts `first`.
+
+    In a regime `of_means`, the mean of a trial's units stands for one unit.
+    """
 
     kept: Names
     cut: Names = NOTHING
     first: Names = NOTHING
+    of_means: bool = False
 
 
 class Trials(LearnedModel):
@@ -54,141 +67,127 @@ class Trials(LearnedModel):
         )
         self._start_afresh(self.told)
         self._seed, self._scopes = seed, list(dict.fromkeys(trial.scope for trial in trials))
-        self.layout, self._data, self._site = map(cache, (self._layout, self._rows_of, self._learn))
+        self._layout, self._data = cache(self._layout_of), cache(self._rows_of)
+        self._site, self.regime = cache(self._learn), cache(self._regime_for)
         tried = NOTHING.union(*self._scopes)
         names = self.reported | self.observed | self._usable(tried) | {self._target}
-        found = {name: self._variable(name, name in tried) for name in names}
-        self.variables = {name: variable for name, variable in found.items() if variable}
-        if self._target not in self.variables:
-            raise _too_few(self._target, len(self._rows))
-        self.natural = Regime(frozenset(self.variables))
+        self._variables = {n: found for n in names if (found := self._variable(n, n in tried))}
+        if self._target not in self._variables:
+            raise _too_few(self._target, len(self.rows_with([self._target])))
+        self.natural = Regime(frozenset(self._variables))
 
-    def regime(
-        self, targets: Names, evidence: Names, worlds: Sequence[Actions], crosses: bool, whole: bool
-    ) -> Regime:
-        """The factorisation that answers a question. It keeps all variables if it must be `whole`."""
-        everything, wanted = self.natural.kept, targets | evidence
+    def model(self, regime: Regime) -> FittedModel:
+        layout = self._layout(regime)
+        keys = {name: self._key(regime, name) for name in layout.factors}
+        unlearned = frozenset(n for n in keys if len(self._data(*keys[n])) < _FEWEST_ROWS)
+        return FittedModel(layout, {n: self._site(*keys[n]) for n in keys}, unlearned)
+
+    def _regime_for(self, query: Query) -> Regime:
+        """The first sound factorisation that has at least half as many units as any other."""
+        options = {regime: self._scarcest(regime, query) for regime in self._sound_regimes(query)}
+        natural = self._scarcest(self.natural, query)
+        most, name = max(options.values(), key=lambda found: found[0], default=(0, natural[1]))
+        if most >= _FEWEST_ROWS:
+            return next(r for r in options if options[r][0] >= max(most / 2, _FEWEST_ROWS))
+        if natural[0] >= _FEWEST_ROWS and not most:
+            # It refuses or warns, as any model of observations does.
+            return self.natural
+        if query.targets == self.natural.kept and not query.evidence:
+            for regime in (regime._replace(of_means=True) for regime in options):
+                if self._scarcest(regime, query)[0] >= _FEWEST_ROWS:
+                    return regime
+        raise _too_few(name, int(most))
+
+    def _sound_regimes(self, query: Query) -> Iterator[Regime]:
+        everything, wanted, worlds = self.natural.kept, query.targets | query.evidence, query.worlds
         named = wanted.union(*worlds, *(step(world, world) for world in worlds))
         seen = everything & NOTHING.union(*map(contexts_of, self._scopes))
         # Leaving out a variable lets in the rows that lack it.
-        fewer = () if whole else (self.reported, self.observed, seen, NOTHING)
-        options = {}
-        for kept, first in product(
-            [everything, *(named | (f & everything) for f in fewer)], [NOTHING, seen]
-        ):
-            siblings = self.layout(Regime(kept)).diagram.siblings
+        fewer = () if query.is_whole else (self.reported, self.observed, seen, NOTHING)
+        subsets = [everything, *(named | (names & everything) for names in fewer)]
+        for kept, first in product(subsets, [NOTHING, seen]):
+            siblings = self._layout(Regime(kept)).diagram.siblings
             confounded = frozenset(n for n in kept if siblings[n] and all(n in w for w in worlds))
             for cut in (NOTHING, confounded, *(confounded.intersection(s) for s in self._scopes)):
                 regime = Regime(kept, cut, first & kept)
-                if not any(self.layout(regime).misfits(wanted, world) for world in worlds):
-                    options[regime] = self._scarcest(regime, targets, evidence, worlds, crosses)
-        natural = self._scarcest(self.natural, targets, evidence, worlds, crosses)
-        most, name = max(options.values(), key=lambda found: found[0], default=natural)
-        if most >= FEWEST_ROWS:
-            return next(r for r, (rows, _) in options.items() if rows >= max(most / 2, FEWEST_ROWS))
-        if natural[0] >= FEWEST_ROWS and not (options and most):
-            # It refuses or warns, as any model of observations does.
-            return self.natural
-        raise _too_few(name, int(most))
+                if not any(self._layout(regime).misfits(wanted, world) for world in worlds):
+                    yield regime
 
-    def model(self, regime: Regime) -> FittedModel:
-        layout, sites = self.layout(regime), {}
-        factors = {name: self._factor(regime, name) for name in layout.factors}
-        unlearned = frozenset(n for n, f in factors.items() if len(self._data(f)) < FEWEST_ROWS)
-        pooled = self.pooled(regime)
-        for name, factor in factors.items():
-            sites[name] = site = self._site(factor)
-            if name in pooled and isinstance(site, Continuous):
-                sites[name] = replace(site, noise=site.noise / pooled[name] ** 0.5, shape=None)
-        return FittedModel(layout, sites, unlearned)
-
-    def pooled(self, regime: Regime) -> dict[str, float]:
-        """The variables that are drawn as a mean of some units, as their effects were learned.
-
-        A curve through such means has their units' noise in it already.
-        """
-        found: dict[str, float] = {}
-        for factor in (self._factor(regime, name) for name in self.layout(regime).factors):
-            if len(data := self._data(factor)) >= FEWEST_ROWS and data.is_blurred.all():
-                varied = (n for n in factor.inputs if any(n not in s for s in self._scopes))
-                found |= dict.fromkeys(varied, float(data.samples.min()))
-        return found
-
-    def _scarcest(
-        self,
-        regime: Regime,
-        targets: Names,
-        evidence: Names,
-        worlds: Sequence[Actions],
-        crosses: bool,
-    ) -> tuple[float, str]:
-        """The fewest rows that a mechanism behind the answer has, and its variable."""
-        layout, needed = self.layout(regime), set[str]()
+    def _scarcest(self, regime: Regime, query: Query) -> tuple[float, str]:
+        """The fewest units that a mechanism behind the answer has, and its variable."""
+        (targets, evidence, worlds, crosses, _), layout = query, self._layout(regime)
         inside = {name: f.inputs & f.district for name, f in layout.factors.items()}
         asked = [(targets if crosses else targets | evidence, world) for world in worlds]
+        needed = set[str]()
         for wanted, world in [*asked, (evidence if crosses else NOTHING, {})]:
             used = layout.read_for(wanted, world) - world.keys()
-            needed |= used | closure(
-                NOTHING.union(*(layout.factors[n].witnesses for n in used)), inside
-            )
-        # Seeing a variable and all its inputs is the same as setting it.
+            witnesses = NOTHING.union(*(layout.factors[name].witnesses for name in used))
+            needed |= used | closure(witnesses, inside)
+        # Seeing a variable and all its inputs is the same as setting it. A confounded action also
+        # tells of its confounder, unless the unit is known so fully that its noise shows that.
         moved = NOTHING.union(*(layout.diagram.descendants(w) - w.keys() for w in worlds))
-        needed -= {n for n in evidence - moved - regime.cut if layout.factors[n].inputs <= evidence}
-        rows = (
-            (len(self._data(self._factor(regime, n))), n) for n in layout.factors if n in needed
-        )
-        return min(rows, key=lambda found: found[0], default=(math.inf, ""))
+        is_known = crosses and layout.diagram.ancestors(targets) <= evidence
+        settled = evidence - moved - (NOTHING if is_known else regime.cut)
+        needed -= {name for name in settled if layout.factors[name].inputs <= evidence}
+        rows = {n: self._data(*self._key(regime, n)) for n in layout.factors if n in needed}
+        units = {n: d.samples.sum() if len(d) >= _FEWEST_ROWS else len(d) for n, d in rows.items()}
+        return min(((count, name) for name, count in units.items()), default=(math.inf, ""))
 
-    def _layout(self, regime: Regime) -> Layout:
+    def _layout_of(self, regime: Regime) -> Layout:
         diagram = self.diagram.cut(regime.cut).project(regime.kept)
         return Layout(diagram, diagram.ancestors(regime.first))
 
-    def _factor(self, regime: Regime, name: str) -> Factor:
-        factor = Factor(name, tuple(sorted(self.layout(regime).factors[name].inputs)))
+    def _key(self, regime: Regime, name: str) -> tuple[Factor, bool]:
+        factor = Factor(name, tuple(sorted(self._layout(regime).factors[name].inputs)))
         is_natural = self.factorisation.informs(Scope(dict.fromkeys(regime.cut, ())), factor)
-        return factor if is_natural else replace(factor, actions=regime.cut)
+        return factor if is_natural else replace(factor, actions=regime.cut), regime.of_means
 
-    def _rows_of(self, factor: Factor) -> Dataset:
-        labels = self.encoder(factor.name).labels
-        if factor.name in self._given and not labels:
-            mean, deviation = self._given[factor.name]
+    def _rows_of(self, factor: Factor, of_means: bool) -> Dataset:
+        name, labels, inputs = factor.name, self.encoder(factor.name).labels, {*factor.inputs}
+        if name in self._given and not labels:
+            mean, deviation = self._given[name]
             return _of_a_root(mean + deviation * ndtri(np.linspace(0.0005, 0.9995, 1000)))
-        return self._dataset(factor, not labels, self._fitted_rows)
+        data = self._dataset(factor, not labels, self._fitted_rows)
+        if name in self.diagram.connected(self._past - inputs, inputs):
+            # Older rows average over a past that decisions have since moved.
+            data = data[data.told >= 0]
+        # A trial's units share its contexts, so it holds one draw of each.
+        scopes = [row.scope for row in self._rows[self._first_trial :]]
+        is_shared = [told >= 0 and name in contexts_of(scopes[int(told)]) for told in data.told]
+        data = replace(data, samples=np.where(is_shared, 1.0, data.samples))
+        if not of_means:
+            # A curve through means is not the curve that a unit follows.
+            return data[~data.is_blurred]
+        data = data[(data.samples > 1) | np.array(is_shared, dtype=bool)]
+        return Dataset.of_units(data.inputs, data.outputs)
 
-    def _learn(self, factor: Factor) -> Site:
-        variable, data = self.variables[factor.name], self._data(factor)
+    def _learn(self, factor: Factor, of_means: bool) -> Site:
+        variable, data = self._variables[factor.name], self._data(factor, of_means)
         rng = np.random.default_rng([self._seed, zlib.crc32(factor.name.encode())])
-        if len(data) < FEWEST_ROWS:
+        if len(data) < _FEWEST_ROWS:
             return learn(variable, [], _of_a_root(variable.column.values), "linear", rng)
-        return learn(variable, [self.variables[name] for name in factor.inputs], data, "gp", rng)
+        return learn(variable, [self._variables[name] for name in factor.inputs], data, "gp", rng)
 
     def _variable(self, name: str, is_set: bool) -> Variable | None:
         encoder, domain = self.encoder(name), self._domains.get(name)
-        values = self._dataset_of_all(name)
-        if len(values) < (1 if is_set or name in self._given else FEWEST_ROWS):
+        found = [v for v in self._values(name, self._fitted_rows) if encoder.accepts(v)]
+        if labels := encoder.labels:
+            found = [labels.index(label) for label in found if label in labels]
+        values = np.array(found, dtype=float)
+        if len(values) < (1 if is_set or name in self._given else _FEWEST_ROWS):
             return None
         levels: Any = range(len(encoder.levels))
         if isinstance(domain, Categorical):
             # A choice counts as covered once it has been tried; the errors say how well.
-            levels, values = levels or {*domain.choices, *values}, values.repeat(FEWEST_ROWS)
+            levels, values = levels or [*domain.choices, *values], values.repeat(_FEWEST_ROWS)
         elif not levels and name != self._target and not isinstance(domain, Real):
-            levels = {*values} if has_few_values(values) and not (values % 1).any() else ()
+            levels = [*values] if has_few_values(values) and not (values % 1).any() else ()
         if domain and is_set and not isinstance(domain, Categorical):
             values = np.append(values, np.linspace(domain.low, domain.high, 100))
-        column = Column(name, values, tuple(map(str, encoder.labels)) or None)
-        is_discrete = levels and (encoder.labels or name not in self._given)
-        return Variable(
-            column,
-            encoder,
-            torch.tensor(sorted(levels), dtype=torch.float64) if is_discrete else None,
-        )
-
-    def _dataset_of_all(self, name: str) -> np.ndarray:
-        labels = self.encoder(name).labels
-        values = filter(self.encoder(name).accepts, self._values(name, self._fitted_rows))
-        return np.array(
-            [labels.index(v) if labels else v for v in values if not labels or v in labels], float
-        )
+        column = Column(name, values, tuple(map(str, labels)) or None)
+        is_discrete = levels and (labels or name not in self._given)
+        levels = torch.tensor(sorted({*levels}), dtype=torch.float64)
+        return Variable(column, encoder, levels if is_discrete else None)
 
     def _reward(self, outcome: Any) -> Any:
         return outcome
@@ -201,7 +200,7 @@ def _of_a_root(values: np.ndarray) -> Dataset:
 def _too_few(name: str, rows: int) -> CausalError:
     return (CausalError if rows else NotIdentifiable)(
         f"Too few rows: this needs the mechanism of {name!r}, which {rows} of the trials and "
-        f"observations show; at least {FEWEST_ROWS} must. Run trials that set what the query sets, "
-        f"leave {name!r} alone and report it and its causes; or give observations. If {name!r} is "
-        "an action, set it in the query."
+        f"observations show; at least {_FEWEST_ROWS} must. Run trials of single units that set "
+        f"what the query sets, leave {name!r} alone and report it and its causes; or give "
+        f"observations. If {name!r} is an action, set it in the query."
     )

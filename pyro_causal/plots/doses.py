@@ -1,8 +1,9 @@
 """The target's mean against the level of one action."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from pyro_causal.checks import as_mapping, is_finite_number, listing, require_known
@@ -23,13 +24,13 @@ from pyro_causal.plots.canvas import (
     say,
     with_held,
 )
-from pyro_causal.plots.levels import action_levels, trials_in, typical
+from pyro_causal.plots.levels import Row, action_levels, trials_in, typical
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import BaseStudy
 from pyro_causal.study.view import view_of
 
-_FEWEST_FOR_A_CURVE, _MOST_POINTS = 4, 20
+_FEWEST_FOR_A_CURVE, _MOST_POINTS, _MOST_PREDICTIONS = 4, 20, 5
 
 
 def dose_response(
@@ -75,16 +76,23 @@ def draw_predictions(
     read = in_order(contexts_of(drawn) - drawn.keys())
     contexts = typical(trials_in(study, drawn), read) | dict(given)
     chosen, domain = best.act(contexts) if action in scope else {}, problem.actions[action]
-    levels, known = action_levels(domain), chosen | contexts
-    estimates = [study.predict(chosen | {action: level}, known) for level in levels]
+    levels: list[Any] = action_levels(domain)
+    known = chosen | contexts
+    middle = levels[len(levels) // 2]
+    if chosen and chosen[action] not in levels:
+        levels = sorted([*levels, chosen[action]])
+    is_ordered, last = not isinstance(domain, Categorical), len(levels) - 1
+    own = levels.index(chosen[action]) if chosen else 0
+    anchors = sorted({0, levels.index(middle), last, own}) if is_ordered else [own]
+    settings = [chosen | {action: level} for level in levels]
+    estimates = _predictions(study, drawn, settings, known, anchors)
     ax = axes_for(ax)
-    is_curve = not isinstance(domain, Categorical) and len(levels) > _MOST_POINTS
     x = [position_of(level, domain) for level in levels]
-    draw_estimates(ax, x, estimates, joined=is_curve)
+    draw_estimates(ax, x, estimates, joined=is_ordered and len(levels) > _MOST_POINTS)
     if chosen:
-        place, mean = position_of(chosen[action], domain), study.predict(chosen, known).mean
+        place, mean = x[own], estimates[own].mean
         ax.plot(place, mean, "D", color=ORANGE, zorder=4, label="recommended")
-        if isinstance(domain, Categorical) and len(levels) > MOST_TICKS:
+        if not is_ordered and len(levels) > MOST_TICKS:
             # Not every choice has a tick, but this one needs its name.
             side, shift = ("right", -8) if place > len(levels) / 2 else ("left", 8)
             name, beside = literal(str(chosen[action]), 24), (shift, -3)
@@ -94,6 +102,24 @@ def draw_predictions(
     return _finish(ax, with_held(action, held), problem.target)
 
 
+def _predictions(
+    study: BaseStudy, scope: Scope, settings: Sequence[Row], known: Row, anchors: Sequence[int]
+) -> list[Estimate]:
+    """`Study.predict` is slow, so quick predictions are bent to meet it at the `anchors`."""
+    if len(settings) <= _MOST_PREDICTIONS:
+        return [study.predict(levels, known) for levels in settings]
+    exact = [study.predict(settings[anchor], known) for anchor in anchors]
+    means, errors = view_of(study).quick_predictions(scope, [known | s for s in settings])
+    shifts = [e.mean - means[anchor] for e, anchor in zip(exact, anchors, strict=True)]
+    places = np.arange(len(settings))
+    means = means + np.interp(places, anchors, shifts)
+    if all(0 < e.stderr < np.inf for e in exact) and errors[anchors].all():
+        errors = errors * np.interp(places, anchors, [e.stderr for e in exact] / errors[anchors])
+    else:
+        errors = np.full(len(settings), max(e.stderr for e in exact))
+    return [Estimate(*pair) for pair in zip(means.tolist(), errors.tolist(), strict=True)]
+
+
 def direct_actions(study: BaseStudy, scope: Scope) -> list[str]:
     """The actions of `scope` that change none of its contexts."""
     causes = diagram_of(study.problem.graph).under(scope).ancestors(contexts_of(scope))
@@ -101,9 +127,9 @@ def direct_actions(study: BaseStudy, scope: Scope) -> list[str]:
 
 
 def _setting_only(study: BaseStudy, action: str) -> Scope:
-    """A scope in which trials have set just `action`, or else the empty one."""
+    """A scope in which trials have set just `action`, or else that of its constants."""
     alone = (scope for scope in study.scopes if scope.keys() == {action})
-    return next((scope for scope in alone if trials_in(study, scope)), Scope({}))
+    return next((scope for scope in alone if trials_in(study, scope)), Scope({action: ()}))
 
 
 def _draw_given(curve: Mapping[Any, Estimate], action: str, ax: Axes | None) -> Axes:

@@ -13,6 +13,7 @@ from pyro_causal.graph.scope import contexts_of
 from pyro_causal.plots.levels import trials_in
 from pyro_causal.problem.domains import Categorical, Integer
 from pyro_causal.report.findings import Findings
+from pyro_causal.report.learned import target_residuals
 from pyro_causal.search.base import Residual
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import BaseStudy
@@ -49,6 +50,10 @@ def doubts_about(found: Findings) -> list[str]:
 def _poor_fit(study: BaseStudy, best: Recommendation) -> Iterator[str]:
     misses, target = view_of(study).residuals(best.scope), study.problem.target
     count = len(misses) or len(trials_in(study, best.scope))
+    # Where the mechanisms have the say, the errors of the scope's own model show nothing.
+    if count >= _FEWEST_TRIALS and view_of(study).own_weight(best.scope) < 0.5:
+        misses = target_residuals(study, best.scope)
+        misses = misses if len(misses) >= _FEWEST_TRIALS else []
     if count < _FEWEST_TRIALS:
         yield (
             f"The recommendation rests on {counted(count, 'trial')}, too few to check the "
@@ -74,7 +79,8 @@ def _poor_predictions(misses: list[Residual], spread: float, target: str) -> Ite
     if binom.sf(outside - 1, len(misses), _TOLERATED_MISSES) < _FALSE_ALARMS:
         yield (
             f"The surrogate fits poorly: {outside:,} of {len(misses):,} held-out trials lie "
-            "outside its 95% intervals. Take the intervals in this report as too narrow."
+            "outside its 95% intervals. Look for a cause that the graph lacks, or for a change "
+            "in the system or in how it is measured."
         )
     wild = [i for i in np.argsort(-errors) if errors[i] > max(_WILD * deviations[i], _MATERIAL)]
     if wild:

@@ -12,6 +12,7 @@ from pyro_causal.mechanisms.factors import Plan
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.mechanisms.network import Network
 from pyro_causal.report.regressions import FEWEST_ROWS, Input, Regression
+from pyro_causal.search.base import Residual
 from pyro_causal.study.study import BaseStudy
 from pyro_causal.study.view import view_of
 
@@ -49,13 +50,7 @@ class Learned:
 def learned_under(study: BaseStudy, scope: Scope) -> Learned:
     target, actions = study.problem.target, frozenset(scope)
     model, scale = view_of(study).learned_model()
-    cut = model.diagram.cut(actions)
-    # A context that follows from an action has a mechanism like any other variable.
-    seen = contexts_of(scope) - cut.descendants(actions)
-    own, observed = model.plans(frozenset([target]), actions, seen)
-    plan, diagram = own or {}, cut
-    if observed and _fewest_rows(model, observed, target) > _fewest_rows(model, plan, target):
-        plan, diagram = observed, model.diagram
+    seen, plan, diagram = _plan_under(model, target, scope)
     slots, regressions = _backwards(plan, target), {}
     for slot in slots[:MOST_MECHANISMS]:
         factor = plan[slot].factor
@@ -77,6 +72,19 @@ def learned_under(study: BaseStudy, scope: Scope) -> Learned:
     return Learned(target, model, scale, actions, seen, plan, diagram, slots, regressions)
 
 
+def target_residuals(study: BaseStudy, scope: Scope) -> list[Residual]:
+    """The leave-one-out errors of the target's mechanism, for the trials that inform it."""
+    target, completed = study.problem.target, view_of(study).completed
+    model, scale = view_of(study).learned_model()
+    use = _plan_under(model, target, scope)[1].get(target)
+    mechanism = model.mechanism(use.factor, is_outcome=True) if use else None
+    if not mechanism or not mechanism.curves:
+        return []
+    curve = mechanism.curves[0]
+    pairs = zip(curve.told, curve.spread * curve.gp.held_out(), strict=True)
+    return [Residual(completed[told], *scale.residual(*pair)) for told, pair in pairs if told >= 0]
+
+
 def causes_among(diagram: Diagram, name: str, inputs: Names) -> Names:
     """The inputs along which a regression of `name` on all of them shows a causal effect.
 
@@ -90,6 +98,18 @@ def causes_among(diagram: Diagram, name: str, inputs: Names) -> Names:
         for parent in small.parents[name]
         if name not in rest.connected([parent], inputs - {parent})
     )
+
+
+def _plan_under(model: LearnedModel, target: str, scope: Scope) -> tuple[Names, Plan, Diagram]:
+    """What is seen beforehand, the plan that has the more rows, and that plan's graph."""
+    actions = frozenset(scope)
+    cut = model.diagram.cut(actions)
+    # A context that follows from an action has a mechanism like any other variable.
+    seen = contexts_of(scope) - cut.descendants(actions)
+    own, observed = model.plans(frozenset([target]), actions, seen)
+    if observed and _fewest_rows(model, observed, target) > _fewest_rows(model, own or {}, target):
+        return seen, observed, model.diagram
+    return seen, own or {}, cut
 
 
 def _backwards(plan: Plan, target: str) -> list[str]:

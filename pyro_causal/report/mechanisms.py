@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.problem import Problem
 from pyro_causal.report.findings import Findings
@@ -131,7 +132,7 @@ def _importance_table(learned: Learned, ranked: Sequence[Importance], problem: P
         role = "seen first" if name in learned.seen else "measured"
         if name in problem.actions:
             role = "set" if name in learned.actions else "left alone"
-        size = f"{_rounded(swing.mean, 3)} ± {_rounded(swing.stderr, 2)}" if swing else _NONE
+        size = _with_error(swing) if swing else _NONE
         rows.append([shortened(name, 60), role, size, _verdict(entry)])
     note = (
         f"A variable's swing is how far the mean of {problem.target} moves, from lowest to "
@@ -154,5 +155,10 @@ def _verdict(entry: Importance) -> str:
     return "Yes" if entry.is_cause else "Only an association, because of a hidden cause"
 
 
-def _rounded(number: float, digits: int) -> str:
-    return f"{float(f'{number:.{digits}g}'):g}"
+def _with_error(estimate: Estimate) -> str:
+    """Both to the second digit of the error, or else to four of the mean."""
+    error = estimate.stderr
+    if not 1e-4 < error < 1e6 or error < 1e-3 * abs(estimate.mean):
+        return f"{estimate.mean:.4g} ± {error:.2g}"
+    digits = 1 - math.floor(math.log10(error))
+    return " ± ".join(f"{round(n, digits):.{max(digits, 0)}f}" for n in (estimate.mean, error))

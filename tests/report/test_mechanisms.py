@@ -201,16 +201,17 @@ def test_a_confounded_context_is_only_associated():
 
 def test_observations_show_an_effect_through_a_front_door():
     rng = np.random.default_rng(0)
-    hidden = rng.uniform(size=300)
-    a = (hidden + rng.uniform(size=300)) / 2
-    m = 2 * a + rng.normal(size=300)
-    observations = {"A": a, "M": m, "Y": m - 4 * hidden}
+    hidden = rng.uniform(size=1000)
+    a = (hidden + rng.uniform(size=1000)) / 2
+    m = 2 * a + 0.5 * rng.normal(size=1000)
+    # The hidden cause cancels the effect, so that Y is uncorrelated with A.
+    observations = {"A": a, "M": m, "Y": m - 2 * hidden}
     trial, edges = {"A": [0.5], "M": [1.0], "Y": [-1.0]}, [("A", "M"), ("M", "Y")]
     study = study_of(edges, trial, {"A": UNIT}, [("A", "Y")], observations=observations)
     learned = learned_from(study)
     assert {i.name: i.is_cause for i in learned.regressions["Y"].inputs} == {"A": False, "M": True}
     swing = next(entry.swing for entry in importances(learned) if entry.name == "A")
-    assert swing.mean == pytest.approx(2 * np.ptp(a), abs=0.4)
+    assert swing.mean == pytest.approx(2 * np.ptp(a), abs=0.3)
 
 
 def test_too_few_trials_and_a_target_that_never_varies():

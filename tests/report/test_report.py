@@ -5,6 +5,7 @@ import re
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import pyro_causal as pc
 from pyro_causal.cli import main
@@ -12,6 +13,7 @@ from pyro_causal.report.doubts import doubts_about
 from pyro_causal.report.findings import findings_of
 from pyro_causal.report.summary import summary_of
 from pyro_causal.report.tables import evidence_table
+from pyro_causal.study.view import view_of
 from tests.plots.studies import (
     dosing,
     imported,
@@ -126,7 +128,7 @@ def test_a_mistyped_outcome_is_named(method):
     assert doubts_about(findings_of(study)) == []
     study.correct(17, {"Pain": 40.0})
     assert any("at trial 17:" in doubt for doubt in doubts_about(findings_of(study)))
-    assert study._search.residuals(study.scopes[0])[17].error == pytest.approx(37, abs=4)
+    assert view_of(study).residuals(study.scopes[0])[17].error == pytest.approx(37, abs=4)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +141,41 @@ def test_a_mistyped_outcome_is_named(method):
 )
 def test_doubts(response, count, doubt):
     assert doubt in " ".join(doubts_about(findings_of(dosing(response, count))))
+
+
+def test_the_fit_is_judged_by_the_mechanisms_where_they_have_the_say():
+    rng = np.random.default_rng(0)
+    dose, rain = rng.uniform(size=40), rng.normal(size=40)
+    graph = pc.CausalGraph([("Dose", "Y"), ("Rain", "Y")])
+    problem = pc.Problem(graph, "Y", {"Dose": pc.Real(0, 1)}, "minimize", [])
+    # The rain drowns the dose's effect, unless it is allowed for.
+    y = (dose - 0.5) ** 2 + 5 * rain + 0.01 * rng.normal(size=40)
+    study = imported(problem, ["Dose"], {"Dose": dose, "Rain": rain, "Y": y})
+    assert doubts_about(findings_of(study)) == []
+    study.correct(17, {"Y": y[17] + 8})
+    (doubt,) = doubts_about(findings_of(study))
+    assert "at trial 17:" in doubt
+
+
+@pytest.mark.parametrize("contexts", [[], ["Heat"]])
+def test_a_quick_dose_curve_follows_the_studys_predictions(contexts):
+    rng = np.random.default_rng(0)
+    dose, heat = rng.uniform(size=(2, 30))
+    level = dose + 0.3 * heat + 0.05 * rng.normal(size=30)
+    graph = pc.CausalGraph([("Dose", "Level"), ("Heat", "Level"), ("Level", "Y")])
+    problem = pc.Problem(graph, "Y", {"Dose": pc.Real(0, 1)}, "minimize", contexts)
+    y = 100 + 10 * np.cos(5 * level) + 0.3 * rng.normal(size=30)
+    columns = {"Dose": dose, "Heat": heat, "Level": level, "Y": y}
+    study, seen = (
+        imported(problem, pc.Scope({"Dose": contexts}), columns),
+        dict.fromkeys(contexts, 0.5),
+    )
+    ax = pc.plots.dose_response(study, seen=seen, ax=Figure().add_subplot())
+    band = ax.collections[0].get_paths()[0].vertices
+    for x, mean in ax.lines[0].get_xydata()[10::20]:
+        expected = study.predict({"Dose": x}, seen)
+        assert mean == pytest.approx(expected.mean, abs=0.2)
+        assert np.ptp(band[band[:, 0] == x, 1]) == pytest.approx(3.92 * expected.stderr, rel=0.3)
 
 
 def test_an_outcome_that_never_varies():

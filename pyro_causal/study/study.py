@@ -255,15 +255,20 @@ class BaseStudy:
             >>> len(study.gp(["X"]).y)
             3
         """
+        from pyro_causal.search.scopes import require_possible
+
         scope = self._read_scope(scope)
-        self._loop.journal.catch_up()
+        require_possible(scope, self.problem)
+        if not self._loop.latest.history.completed:
+            raise CausalError("There is no complete trial yet; tell at least one outcome first.")
         return self._search.gp(scope)
 
     def model(self) -> "SCM":
         """What the observations and the trials so far show, as an `SCM`. Later trials leave it be.
 
         It has the variables that were measured. A query raises if the graph and these rows do not
-        identify its answer, as when it leaves alone an action that was always set.
+        identify its answer, as when it leaves alone an action that was always set. It warns if the
+        rows are few, do not cover the query, or contradict the mechanisms.
 
         Example:
             >>> from pyro_causal import CausalGraph, Real, Study

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from pyro_causal.data.mechanisms.categorical import Categorical
 from pyro_causal.data.mechanisms.continuous import Continuous
 from pyro_causal.data.mechanisms.variable import Variable
+from pyro_causal.data.table import Column
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.graph.layout import Layout
 from pyro_causal.mechanisms.mechanism import Dataset
@@ -23,12 +24,14 @@ class FittedModel:
     """Each variable is a sampled site, unless a later mechanism reads its natural value.
 
     That value is then a hidden site, which an intervention on the variable leaves alone. The
-    mechanisms of the `unlearned` variables only hold their places.
+    mechanisms of the `unlearned` variables only hold their places. If the mechanisms learned from
+    different rows, `covered` holds the values at which each variable's effects were seen.
     """
 
     layout: Layout
     mechanisms: Mapping[str, Site]
     unlearned: frozenset[str] = frozenset()
+    covered: Mapping[str, Column] | None = None
 
     def __call__(self) -> dict[str, torch.Tensor]:
         draw = choose_draw()
@@ -41,11 +44,15 @@ class FittedModel:
                 values[name] = mechanism.sample(name, inputs, draw)
                 continue
             untouched = inputs | {n: natural[n] for n in factor.movers}
-            value = natural[name] = mechanism.sample(f"_natural({name})", untouched, draw)
+            value = natural[name] = mechanism.sample(natural_site(name), untouched, draw)
             if factor.movers:
                 value = mechanism.move(value, untouched, inputs, draw)
             values[name] = pyro.deterministic(name, value, event_dim=0)
         return values
+
+
+def natural_site(name: str) -> str:
+    return f"_natural({name})"
 
 
 def learn(

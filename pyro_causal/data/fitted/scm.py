@@ -15,7 +15,6 @@ from pyro_causal.data.support import (
     warn_if_jointly_outside,
     warn_if_outside,
 )
-from pyro_causal.data.table import Column
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Posterior
 from pyro_causal.graph.causal_graph import CausalGraph
@@ -32,9 +31,11 @@ _CHAINS = 4
 class LearnedSCM(FittedSCM):
     """Its columns are checked against each other only if they are those of one table."""
 
-    def __init__(self, model: FittedModel, graph: CausalGraph, is_table: bool = True) -> None:
+    def __init__(self, model: FittedModel, graph: CausalGraph) -> None:
         self._variables = {name: each.variable for name, each in model.mechanisms.items()}
-        self._mechanisms, self._layout, self._is_table = model.mechanisms, model.layout, is_table
+        self._columns = model.covered or {n: each.column for n, each in self._variables.items()}
+        self._mechanisms, self._layout = model.mechanisms, model.layout
+        self._is_table = model.covered is None
         self._confounding = Confounding(graph, model.layout)
         self._settled: set[Hashable] = set()
         self._determined: dict[str, bool] = {}
@@ -51,8 +52,7 @@ class LearnedSCM(FittedSCM):
     @property
     def labels(self) -> dict[str, tuple[str, ...]]:
         """The labels of each text column. The model holds a label as its position here."""
-        columns = (each.column for each in self._variables.values())
-        return {column.name: column.labels for column in columns if column.labels is not None}
+        return {name: column.labels for name, column in self._columns.items() if column.labels}
 
     def _vet(self, question: Question) -> None:
         diagram = self._layout.diagram
@@ -111,8 +111,8 @@ class LearnedSCM(FittedSCM):
 
     def _vet_overlap(self, name: str) -> None:
         if name not in self._determined:
-            parents = [self._column(each) for each in sorted(self._layout.diagram.parents[name])]
-            self._determined[name] = warn_if_determined(self._column(name), parents)
+            parents = [self._columns[each] for each in sorted(self._layout.diagram.parents[name])]
+            self._determined[name] = warn_if_determined(self._columns[name], parents)
 
     def _vet_groups(self, name: str, value: Tensor, actions: Actions, question: Question) -> None:
         """Warn if the answer averages over a group in which `name` never has this `value`."""
@@ -130,14 +130,14 @@ class LearnedSCM(FittedSCM):
             for n, seen in question.evidence.items()
             if question.crosses_worlds or n not in moved
         }
-        column, given = self._column(name), [(self._column(n), seen) for n, seen in facts.items()]
+        column, given = self._columns[name], [(self._columns[n], seen) for n, seen in facts.items()]
         for number, group in product(value.detach().unique().tolist(), sorted(groups)):
             matter = ("absent", name, number, group)
             checked = (matter, frozenset(facts.items()))
             if matter in self._settled:
                 return
             if checked not in self._settled:
-                if warn_if_absent_from_a_group(column, number, self._column(group), given):
+                if warn_if_absent_from_a_group(column, number, self._columns[group], given):
                     self._settled.add(matter)
                     return
                 self._settled.add(checked)
@@ -164,25 +164,22 @@ class LearnedSCM(FittedSCM):
     def _vet_combination(self, setting: Mapping[str, Tensor]) -> None:
         values = {name: float(value) for name, value in setting.items() if value.numel() == 1}
         if len(values) > 1 and (matter := frozenset(values.items())) not in self._settled:
-            warn_if_jointly_outside([self._column(name) for name in values], [*values.values()])
+            warn_if_jointly_outside([self._columns[name] for name in values], [*values.values()])
             self._settled.add(matter)
 
     def _lies_outside(self, name: str, values: Sequence[Tensor], for_draws: bool) -> bool:
         """Whether one of `values` lies outside the data, with a warning if that is news."""
         for number in (float(end) for value in values for end in value.detach().aminmax()):
             matter = ("outside", name, None if for_draws else number)
-            if matter in self._settled or warn_if_outside(self._column(name), number):
+            if matter in self._settled or warn_if_outside(self._columns[name], number):
                 self._settled.add(matter)
                 return True
         return False
 
     def _require_position(self, name: str, value: Tensor) -> None:
-        labels = self._column(name).labels
+        labels = self._columns[name].labels
         if labels is not None and not set(value.flatten().tolist()) <= set(range(len(labels))):
             raise CausalError(
                 f"{name!r} holds text, and {value.tolist()} is not the position of one of its "
                 f"labels. Choose from: {listing(labels)}."
             )
-
-    def _column(self, name: str) -> Column:
-        return self._variables[name].column

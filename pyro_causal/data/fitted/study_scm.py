@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
-from pyro_causal.data.fitted.confounding import rests_on_confounder
 from pyro_causal.data.fitted.scm import LearnedSCM
 from pyro_causal.data.fitted.trials import Query, Regime, Trials
 from pyro_causal.errors import CausalError
@@ -23,10 +22,13 @@ class StudySCM(LearnedSCM):
 
     def __init__(self, trials: Trials) -> None:
         model = trials.model(trials.natural)
-        super().__init__(model, from_diagram(model.layout.diagram), is_table=False)
+        super().__init__(model, from_diagram(model.layout.diagram))
         self._trials, self._model = trials, cache(self._build)
         self._natural = self._model(trials.natural)
-        self._structure = _Routed(model, lambda r: self._for(Question(self._observed, (r,))))
+        self._structure = _Routed(self._structure, self._for_draws)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StudySCM, (self._trials,)
 
     def __call__(self) -> object:
         return self._structure.under({})()
@@ -78,32 +80,29 @@ class StudySCM(LearnedSCM):
     def _vet(self, question: Question) -> None:
         self._for(question)._vet(question)
 
+    def _for_draws(self, rules: Rules) -> LearnedSCM:
+        return self._for(Question(self._observed, (rules,)))
+
     def _for(self, question: Question, is_whole: bool = False) -> LearnedSCM:
         worlds = tuple(Scope({a: r.contexts for a, r in w.items()}) for w in question.worlds)
         targets, evidence = frozenset(question.targets), frozenset(question.evidence)
         query = Query(targets, evidence, worlds, question.crosses_worlds, is_whole)
-        regime = self._trials.regime(query)
-        if regime.of_means:
-            self._warn_once(
-                "Only means of several units show how these variables depend on each other, so "
-                "each draw is such a mean. It varies less than a unit, and holds only for actions "
-                "that the trials set. Give observations, or tell single units."
-            )
-        if question.crosses_worlds and regime.cut & evidence:
-            self._warn_once(rests_on_confounder(regime.cut & evidence))
-        return self._model(regime)
+        for warning in self._trials.warnings(query):
+            self._warn_once(warning)
+        return self._model(self._trials.regime(query))
 
     def _build(self, regime: Regime) -> LearnedSCM:
         model = self._trials.model(regime)
-        return LearnedSCM(model, from_diagram(model.layout.diagram), is_table=False)
+        return LearnedSCM(model, from_diagram(model.layout.diagram))
 
 
 class _Routed(Structure):
     """Draws and compiled scopes run the model that answers their rules."""
 
-    def __init__(self, natural: Model, route: Callable[[Rules], SCM]) -> None:
-        super().__init__(natural)
-        self._route, self.sites = route, _AnySites(self.sites.shapes, self.sites.plate_depth)
+    def __init__(self, natural: Structure, route: Callable[[Rules], SCM]) -> None:
+        # The survey of the natural model is slow, and has been made.
+        vars(self).update(vars(natural))
+        self._route, self.sites = route, _AnySites(natural.sites.shapes, natural.sites.plate_depth)
 
     def under(self, rules: Rules) -> Model:
         return self._route(rules)._structure.under(rules)

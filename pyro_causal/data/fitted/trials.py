@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
-from pyro_causal.data.fitted.confounding import Actions
+from pyro_causal.data.fitted.confounding import Actions, rests_on_confounder
 from pyro_causal.data.fitted.model import FittedModel, Site, learn
-from pyro_causal.data.mechanisms.variable import Variable, has_few_values
+from pyro_causal.data.fitted.predictive_check import mispredicts
+from pyro_causal.data.mechanisms.continuous import Continuous
+from pyro_causal.data.mechanisms.variable import Variable, by_input, has_few_values
 from pyro_causal.data.table import Column
 from pyro_causal.errors import CausalError, NotIdentifiable
 from pyro_causal.gp.transforms import RewardScale
@@ -30,7 +32,9 @@ from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import is_usable
 
-_FEWEST_ROWS = 5
+# With fewer rows than the first a mechanism is refused, and with fewer than the second it warns.
+_FEWEST_ROWS, _ENOUGH_ROWS = 5, 10
+_MOST_TO_CHECK = 300
 
 
 class Query(NamedTuple):
@@ -66,9 +70,12 @@ class Trials(LearnedModel):
             [replace(r, values={n: v for n, v in r.values.items() if is_usable(v)}) for r in trials]
         )
         self._start_afresh(self.told)
+        self._arguments = problem, background, list(trials), seed
         self._seed, self._scopes = seed, list(dict.fromkeys(trial.scope for trial in trials))
         self._layout, self._data = cache(self._layout_of), cache(self._rows_of)
         self._site, self.regime = cache(self._learn), cache(self._regime_for)
+        self.model, self._mispredicts = cache(self._model_of), cache(self._fails_on)
+        self.warnings = cache(lambda query: list(self._warnings_for(query)))
         tried = NOTHING.union(*self._scopes)
         names = self.reported | self.observed | self._usable(tried) | {self._target}
         self._variables = {n: found for n in names if (found := self._variable(n, n in tried))}
@@ -76,11 +83,93 @@ class Trials(LearnedModel):
             raise _too_few(self._target, len(self.rows_with([self._target])))
         self.natural = Regime(frozenset(self._variables))
 
-    def model(self, regime: Regime) -> FittedModel:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Trials, self._arguments
+
+    def _model_of(self, regime: Regime) -> FittedModel:
         layout = self._layout(regime)
         keys = {name: self._key(regime, name) for name in layout.factors}
         unlearned = frozenset(n for n in keys if len(self._data(*keys[n])) < _FEWEST_ROWS)
-        return FittedModel(layout, {n: self._site(*keys[n]) for n in keys}, unlearned)
+        children = {n: sorted(layout.diagram.children[n] - unlearned) for n in keys}
+        covered = {n: self._covered(n, [keys[child] for child in children[n]]) for n in keys}
+        return FittedModel(layout, {n: self._site(*keys[n]) for n in keys}, unlearned, covered)
+
+    def _covered(self, name: str, children: Sequence[tuple[Factor, bool]]) -> Column:
+        """Its values in the rows of the child that has seen the least of them."""
+        variable, domain, found = self._variables[name], self._domains.get(name), []
+        for key in children:
+            inputs = [self._variables[other] for other in key[0].inputs]
+            found.append(by_input(inputs, torch.from_numpy(self._data(*key).inputs))[variable])
+        if not found or name in self._given:
+            return variable.column
+        x = min(found, key=lambda x: float((x.amax(0) - x.amin(0)).sum())).numpy()
+        values = variable.decode(x)
+        if domain and not isinstance(domain, Categorical):
+            # A design stops short of the domain's ends, by about the gap between its levels.
+            gap = 2 * np.ptp(x) / max(len(np.unique(x)), _FEWEST_ROWS)
+            near = variable.decode(np.linspace([x.min() - gap], [x.max() + gap], 100))
+            values = np.append(values, near.clip(domain.low, domain.high))
+        elif domain:
+            # A choice counts as covered once it has been tried; the errors say how well.
+            values = values.repeat(_FEWEST_ROWS)
+        return replace(variable.column, values=values[np.isfinite(values)])
+
+    def _warnings_for(self, query: Query) -> Iterator[str]:
+        regime = self.regime(query)
+        if regime.of_means:
+            yield (
+                "Only means of several units show how these variables depend on each other, so "
+                "each draw is such a mean. It varies less than a unit, and holds only for actions "
+                "that the trials set. Give observations, or tell single units."
+            )
+        if query.crosses_worlds and regime.cut & query.evidence:
+            yield rests_on_confounder(regime.cut & query.evidence)
+        for name in sorted(self._needed(regime, query)):
+            key = self._key(regime, name)
+            site, rows = self._site(*key), len(self._data(*key))
+            if rows < _ENOUGH_ROWS:
+                yield (
+                    f"The mechanism of {name!r} rests on {rows} rows, too few to tell its curve "
+                    "from its noise, so errors can be much too small. Run more trials."
+                )
+            elif self.observed and isinstance(site, Continuous) and site.rows < rows:
+                yield (
+                    f"The trials contradict the observations of {name!r}, so its mechanism follows "
+                    "the trials alone and may be wrong for units that are left alone. Check the "
+                    "graph for a missing confounder, and whether the system has changed."
+                )
+        name = min(query.targets) if len(query.targets) == 1 else self._target
+        for scope in self._scopes:
+            if self._mispredicts(name, scope):
+                yield (
+                    f"The learned mechanisms mispredict {name!r} in the trials of {scope}, so this "
+                    "answer can be further off than its error says. An edge may be missing, a "
+                    "mediator badly measured or selectively reported, or noise not additive. For "
+                    "the target's mean, use study.predict."
+                )
+
+    def _fails_on(self, name: str, scope: Scope) -> bool:
+        """False too if the trials of `scope` cannot be simulated, or are too few to tell."""
+        seen, names = contexts_of(scope).difference(scope), {name, *scope, *contexts_of(scope)}
+        if name in scope or name in seen or not names <= self.natural.kept:
+            return False
+        rows = [
+            r.values for r in self._rows if r.scope == scope and r.samples == 1 and r.number >= 0
+        ]
+        encoded = self.encode(rows[-_MOST_TO_CHECK:], sorted(names))
+        table = {n: self._variables[n].decode(x) for n, x in encoded.items()}
+        is_whole = np.isfinite([*table.values()]).all(0)
+        try:
+            regime = self.regime(Query(frozenset([name]), seen, (scope,), False, False))
+        except CausalError:
+            return False
+        layout = self._layout(regime)
+        # Fixing a context is the same as seeing it only if its own inputs are fixed too.
+        is_fixed = all(layout.factors[context].inputs <= names for context in seen)
+        if is_whole.sum() < _ENOUGH_ROWS or not is_fixed or layout.misfits(seen | {name}, scope):
+            return False
+        trials = {n: torch.from_numpy(values[is_whole]) for n, values in table.items()}
+        return mispredicts(self.model(regime), name, trials, seen)
 
     def _regime_for(self, query: Query) -> Regime:
         """The first sound factorisation that has at least half as many units as any other."""
@@ -115,6 +204,11 @@ class Trials(LearnedModel):
 
     def _scarcest(self, regime: Regime, query: Query) -> tuple[float, str]:
         """The fewest units that a mechanism behind the answer has, and its variable."""
+        rows = {n: self._data(*self._key(regime, n)) for n in self._needed(regime, query)}
+        units = {n: d.samples.sum() if len(d) >= _FEWEST_ROWS else len(d) for n, d in rows.items()}
+        return min(((count, name) for name, count in units.items()), default=(math.inf, ""))
+
+    def _needed(self, regime: Regime, query: Query) -> set[str]:
         (targets, evidence, worlds, crosses, _), layout = query, self._layout(regime)
         inside = {name: f.inputs & f.district for name, f in layout.factors.items()}
         asked = [(targets if crosses else targets | evidence, world) for world in worlds]
@@ -128,10 +222,7 @@ class Trials(LearnedModel):
         moved = NOTHING.union(*(layout.diagram.descendants(w) - w.keys() for w in worlds))
         is_known = crosses and layout.diagram.ancestors(targets) <= evidence
         settled = evidence - moved - (NOTHING if is_known else regime.cut)
-        needed -= {name for name in settled if layout.factors[name].inputs <= evidence}
-        rows = {n: self._data(*self._key(regime, n)) for n in layout.factors if n in needed}
-        units = {n: d.samples.sum() if len(d) >= _FEWEST_ROWS else len(d) for n, d in rows.items()}
-        return min(((count, name) for name, count in units.items()), default=(math.inf, ""))
+        return needed - {name for name in settled if layout.factors[name].inputs <= evidence}
 
     def _layout_of(self, regime: Regime) -> Layout:
         diagram = self.diagram.cut(regime.cut).project(regime.kept)
@@ -178,12 +269,9 @@ class Trials(LearnedModel):
             return None
         levels: Any = range(len(encoder.levels))
         if isinstance(domain, Categorical):
-            # A choice counts as covered once it has been tried; the errors say how well.
-            levels, values = levels or [*domain.choices, *values], values.repeat(_FEWEST_ROWS)
+            levels = levels or [*domain.choices, *values]
         elif not levels and name != self._target and not isinstance(domain, Real):
             levels = [*values] if has_few_values(values) and not (values % 1).any() else ()
-        if domain and is_set and not isinstance(domain, Categorical):
-            values = np.append(values, np.linspace(domain.low, domain.high, 100))
         column = Column(name, values, tuple(map(str, labels)) or None)
         is_discrete = levels and (labels or name not in self._given)
         levels = torch.tensor(sorted({*levels}), dtype=torch.float64)

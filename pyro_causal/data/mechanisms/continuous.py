@@ -16,7 +16,7 @@ from pyro_causal.data.mechanisms.variable import Variable, by_input, coordinates
 from pyro_causal.mechanisms.mechanism import Dataset
 from pyro_causal.scm.messages import Values
 
-_FEWEST_ROWS_TO_JUDGE_NOISE, _DRAWS_OF_THE_MEAN = 50, 10
+_FEWEST_ROWS_FOR_A_SIZE, _FEWEST_ROWS_FOR_A_SHAPE, _DRAWS_OF_THE_MEAN = 25, 50, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +37,12 @@ class Continuous:
     def fit(
         cls, of: Variable, inputs: Sequence[Variable], data: Dataset, kind: str, rng: Generator
     ) -> "Continuous":
-
         data = replace(data, outputs=of.encoder.encode(data.outputs)[:, 0])
         regression, scale = regress(data, kind, rng), of.moments[1]
         # A mechanism that leaves out the observations has only the last rows.
         data = data[-len(regression.curve.told) :]
         x, y = data.inputs[data.samples == 1], data.outputs[data.samples == 1]
-        if len(y) < _FEWEST_ROWS_TO_JUDGE_NOISE or of.encoder.is_log or not np.ptp(y):
+        if len(y) < _FEWEST_ROWS_FOR_A_SIZE or of.encoder.is_log or not np.ptp(y):
             return cls(of, inputs, regression, regression.noise * scale)
         residuals = y - regression.curve.mean(x)
         # Counts and rounded values lie a step apart, which says nothing of the noise.
@@ -52,6 +51,8 @@ class Continuous:
         factors = np.ones(len(y)) if size is None else np.exp(size.regression.curve.mean(x))
         even = residuals / factors
         noise = regression.noise * (float(even.std() / residuals.std()) if size else 1.0)
+        if len(y) < _FEWEST_ROWS_FOR_A_SHAPE:
+            return cls(of, inputs, regression, noise * scale, size)
         shape = NoiseShape.fit(even, scale, float(np.median(step / factors)), rng)
         # Where noise has a sharp edge, the mean's own error would pass for a misfit.
         means = regression(torch.from_numpy(x), torch.arange(_DRAWS_OF_THE_MEAN)[:, None])
@@ -62,6 +63,11 @@ class Continuous:
         )
         misfit = find_misfit(by_input(inputs, torch.from_numpy(x)), *chances)
         return cls(of, inputs, regression, noise * scale, size, shape, misfit)
+
+    @property
+    def rows(self) -> int:
+        """How many it learned from. It leaves out observations that the trials contradict."""
+        return len(self.regression.curve.told)
 
     def sample(self, site: str, values: Values, draw: torch.Tensor) -> torch.Tensor:
         mean, size = self._mean_and_size(values, draw)

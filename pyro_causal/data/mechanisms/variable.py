@@ -43,6 +43,12 @@ class Variable:
         (centre, spread), value = self.moments, value.double().unsqueeze(-1)
         return ((value.clamp(min=1e-300).log() if self.encoder.is_log else value) - centre) / spread
 
+    def decode(self, coordinates: np.ndarray) -> np.ndarray:
+        """The values, (rows,), that have these `coordinates`, (rows, width), or else NaN."""
+        if self.encoder.labels:
+            return np.where(coordinates.sum(1) == 1, coordinates.argmax(1), np.nan)
+        return self.encoder.decode(coordinates)[:, 0]
+
     def position(self, value: torch.Tensor) -> torch.Tensor:
         """The position of the level that is nearest to `value`."""
         assert self.levels is not None

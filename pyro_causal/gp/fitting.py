@@ -105,7 +105,14 @@ def fit(
         start = loss.start if start is None else start
         minimize(loss, start, jac=True, method="L-BFGS-B", bounds=loss.bounds, options=_STOPPING)
     best = loss.best
-    gp = regression_for(X, y, covariance.twin(best[:-1]), math.exp(best[-1]), multipliers, size)
+    covariance = covariance.twin(best[:-1])
+    gp = regression_for(X, y, covariance, math.exp(best[-1]), multipliers, size)
+    if first_kept and first_kept > size.tuning:
+        # A few of the points show the curve's shape well enough, but not the size of the noise.
+        squares = np.square(np.divide(*gp.held_out()[:first_kept].T))
+        ratio = squares.mean() / squares[rows[rows < first_kept]].mean() if squares.all() else 1.0
+        best = np.append(best[:-1], np.clip(best[-1] + math.log(ratio), *loss.bounds[-1]))
+        gp = regression_for(X, y, covariance, math.exp(best[-1]), multipliers, size)
     return Fit(gp, best, loss.penalty(best)[0], loss, size, rows)
 
 

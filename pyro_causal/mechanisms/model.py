@@ -12,7 +12,7 @@ from pyro_causal.gp.transforms import RewardScale, least_noise
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.diagram import NOTHING, Diagram, Names
 from pyro_causal.graph.scope import Scope, contexts_of
-from pyro_causal.mechanisms.encoding import Encoder, Rows
+from pyro_causal.mechanisms.encoding import Encoder, Rows, centre_and_spread
 from pyro_causal.mechanisms.factors import Factor, Factorisation, Plan, Use
 from pyro_causal.mechanisms.mechanism import FEWEST_ROWS, Dataset, Mechanism
 from pyro_causal.mechanisms.network import Network, Node
@@ -53,8 +53,7 @@ class LearnedModel:
         self.factorisation = Factorisation(diagram.cut(self._past | self._given.keys()))
         columns = background.observations
         if self._target in columns and not scale.unit:
-            outcomes = Encoder.of(columns[self._target])
-            scale.start_from(float(outcomes.centre[0]), float(outcomes.spread[0]))
+            scale.start_from(*map(float, centre_and_spread(np.array(columns[self._target], float))))
         stride = -(-background.rows // _MOST_OBSERVATIONS) or 1
         tables = zip(*(column[::stride] for column in columns.values()), strict=True)
         self._rows = [

@@ -60,7 +60,8 @@ class Network:
 
     def alternatives(self) -> Iterator["Network"]:
         """The same under draws of the hyperparameters."""
-        mechanisms = list(dict.fromkeys(n.mechanism for n in self.nodes if n.reads))
+        regressions = (n.mechanism for n in self.nodes if n.reads and n.mechanism.curves)
+        mechanisms = list(dict.fromkeys(regressions))
         for draw in zip(*(mechanism.alternatives() for mechanism in mechanisms), strict=True):
             new = dict(zip(mechanisms, draw, strict=True))
             nodes = (replace(n, mechanism=new.get(n.mechanism, n.mechanism)) for n in self.nodes)

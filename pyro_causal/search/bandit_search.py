@@ -33,6 +33,7 @@ from pyro_causal.search.induction import Task
 from pyro_causal.search.learner import Learner
 from pyro_causal.search.method import Method
 from pyro_causal.search.policy import Policy
+from pyro_causal.search.surrogate import RewardModel
 
 
 class BanditSearch(Search):
@@ -129,7 +130,22 @@ class BanditSearch(Search):
                 f"complete trial. Choose from: {listing(tried) or 'none yet'}."
             )
         with isolated():
-            return self._policy(scope).models[self.stages(scope)[-1]].gp.detached()
+            return self._last_model(scope).gp.detached()
+
+    def own_weight(self, scope: Scope) -> float:
+        with isolated():
+            return self._last_model(scope).own_weight if scope else 1.0
+
+    def quick_predictions(self, scope: Scope, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        with isolated():
+            model = self._last_model(scope)
+            points = model.actions.points(rows)[:, None]
+            means, deviations = model.predict(model.contexts.features(rows), points)[:, 0].T
+        return self._scale.outcomes(model.scale.decode(means), model.scale.spread * deviations)
+
+    def _last_model(self, scope: Scope) -> RewardModel:
+        self._update_learners()
+        return self._policy(scope).models[self.stages(scope)[-1]]
 
     def _learner_of(self, scope: Scope) -> Learner:
         problem, stages = self._setup.problem, self.stages(scope)

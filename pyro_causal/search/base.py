@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError, Infeasible, warn
 from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, Stage, stages_of
+from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import Budget
 from pyro_causal.problem.history import History, Record
@@ -113,6 +116,17 @@ class Search(ABC):
     @abstractmethod
     def gp(self, scope: Scope) -> CachedGP:
         """A copy of the Gaussian process that was fitted to the trials of `scope`."""
+
+    @abstractmethod
+    def own_weight(self, scope: Scope) -> float:
+        """That of the Gaussian process of `scope`. The mechanisms have the rest."""
+
+    @abstractmethod
+    def quick_predictions(self, scope: Scope, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The target's means and deviations at many levels of a scope's actions and contexts.
+
+        Unlike `predict`, they take the hyperparameters as fitted and run few units.
+        """
 
     def diagnostics(self) -> dict[str, float]:
         return {}

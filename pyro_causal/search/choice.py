@@ -88,8 +88,8 @@ def explore(
 
     space = model.actions
     rounds = _EXPLORING_ROUNDS + int(math.log2(space.size))
-    starts = _promising_points(model, context)
-    return maximise(evaluate, space, starts, rounds, rank, rng.random(space.size))[0][0]
+    starts, shift = _promising_points(model, context), rng.random(space.size)
+    return maximise(evaluate, space, starts, rounds, rank, shift, spread_for(model))[0][0]
 
 
 def exploit(

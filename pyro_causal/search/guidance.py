@@ -10,6 +10,7 @@ import numpy as np
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.graph.scope import Scope, Stage
 from pyro_causal.mechanisms.encoding import ContextSpace, Encoder, Rows
+from pyro_causal.mechanisms.factors import Factor
 from pyro_causal.mechanisms.mechanism import Dataset, Mechanism
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.mechanisms.network import Network, Node
@@ -56,9 +57,7 @@ class Guidance:
         stages, found = self._task.stages, dict(models)
         later: Stage | None = None
         for position, stage in reversed(list(enumerate(stages))):
-            known = frozenset(stage.inputs + stage.actions)
-            # What an earlier stage did or saw, and this one does not know, would be a hidden cause.
-            if not all(known.issuperset(s.inputs + s.actions) for s in stages[:position]):
+            if not self._is_markov(position):
                 break
             outcome = self._target if later is None else self._value(later, found[later], optimism)
             networks = self._networks(stage, outcome, bool(models)) if outcome else []
@@ -80,11 +79,25 @@ class Guidance:
             later = stage
         return found
 
+    def _is_markov(self, position: int) -> bool:
+        """Whether the earlier stages bear on what follows this one only through what it knows."""
+        stages, factorisation = self._task.stages, self._learned.factorisation
+        known = frozenset(stages[position].inputs + stages[position].actions)
+        forgotten = {name for s in stages[:position] for name in s.inputs + s.actions} - known
+        if not forgotten:
+            return True
+        following = stages[position + 1].inputs if stages[position + 1 :] else [self._target]
+        reached = factorisation.diagram.under(self._scope).connected(forgotten, known)
+        inputs, actions = tuple(sorted(known)), known.intersection(self._scope)
+        return all(
+            name not in reached
+            and factorisation.informs(self._scope, Factor(name, inputs, actions))
+            for name in set(following) - known
+        )
+
     def _networks(self, stage: Stage, outcome: str | Node, has_trials: bool) -> list[Network]:
         learned, known = self._learned, frozenset(stage.inputs + stage.actions)
         wanted = frozenset([outcome] if isinstance(outcome, str) else outcome.reads)
-        if isinstance(outcome, Node) and not known <= wanted:
-            return []
         actions, found = known.intersection(self._scope), []
         for plan in learned.plans(wanted, actions, known - actions):
             is_direct = plan is not None and [*plan] == [outcome]

@@ -14,8 +14,9 @@ from pyro_causal.mechanisms.network import Given, Network
 
 FEWEST_TO_JUDGE = 3
 _BLOCKS, _MOST_JUDGED, _JUDGED_SHARE = 5, 100, 0.7
-_LOG_ODDS_FOR_A_NETWORK = 2.0
-_DEGREES_OF_FREEDOM = 8
+# At first, and for each trial judged. A network that predicts only as well as the direct model
+# explores worse, since it doubts more things, so in the long run it must predict better.
+_LOG_ODDS_FOR_A_NETWORK = 2.0, -0.15
 # A model that is too sure of itself can still be the nearer, so its deviations may be scaled up.
 _INFLATIONS = np.array([1.0, 3.0, 10.0])
 _LEAST_WEIGHT = 0.04
@@ -68,7 +69,8 @@ def weights_of(
 
     Luck is taken off the outcomes for all alike. Else the weather would drown the comparison.
     """
-    odds = np.append(0.0, np.full(len(networks), _LOG_ODDS_FOR_A_NETWORK))
+    at_first, each = _LOG_ODDS_FOR_A_NETWORK
+    odds = np.append(0.0, np.full(len(networks), at_first + each * len(outcomes)))
     if len(outcomes):
         forecasts = [own, *(np.where(np.isnan(n[:, :2]), own, n[:, :2]) for n in networks)]
         lucky = [outcomes - np.nan_to_num(network[:, 2]) for network in networks]
@@ -79,8 +81,7 @@ def weights_of(
         noises = np.outer((size * np.logspace(-5, 0.25, 43)) ** 2, multipliers / multipliers.max())
         for position, (means, deviations) in enumerate(forecast.T for forecast in forecasts):
             variances = noises + np.square(np.outer(_INFLATIONS, deviations))[:, None]
-            tails = np.log1p((outcomes - means) ** 2 / variances / _DEGREES_OF_FREEDOM)
-            densities = -0.5 * (np.log(variances) + (_DEGREES_OF_FREEDOM + 1) * tails)
+            densities = -0.5 * (np.log(variances) + (outcomes - means) ** 2 / variances)
             odds[position] += logsumexp(densities.sum(-1))
     weights = softmax(np.nan_to_num(odds, nan=-np.inf))
     # A model with little weight would add more to the time than to the answer.

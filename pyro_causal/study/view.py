@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, Stage, contexts_of, in_order
@@ -20,9 +20,7 @@ if TYPE_CHECKING:
 
     from pyro_causal.gp.transforms import RewardScale
     from pyro_causal.mechanisms.model import LearnedModel
-    from pyro_causal.search.bandit_search import BanditSearch
     from pyro_causal.search.base import Best, Residual
-    from pyro_causal.search.surrogate import RewardModel
 
 _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
@@ -131,37 +129,12 @@ class StudyView:
 
     def own_weight(self, scope: Scope) -> float:
         """That of the Gaussian process behind `residuals`. The mechanisms have the rest."""
-        from pyro_causal.gp.numerics import isolated
-        from pyro_causal.search.joint.search import JointSearch
-
-        search = self._loop.search
-        with isolated():
-            if isinstance(search, JointSearch):
-                return float(search._updated().target.weights[0])
-            return self._last_model(scope).own_weight if scope else 1.0
+        return self._loop.search.own_weight(scope)
 
     def quick_predictions(
         self, scope: Scope, rows: Sequence[Mapping[str, Value]]
     ) -> tuple["np.ndarray", "np.ndarray"]:
-        """The target's means and deviations at many levels of a scope's actions and contexts.
-
-        Unlike `Study.predict`, they take the hyperparameters as fitted and run few units.
-        """
-        from pyro_causal.acquisition.set_maximiser import Interventions
-        from pyro_causal.gp.numerics import isolated
-        from pyro_causal.search.joint.search import JointSearch
-
-        search = self._loop.search
-        with isolated():
-            if isinstance(search, JointSearch):
-                models = search._updated()
-                levels = [{name: row[name] for name in scope} for row in rows]
-                return models.target.in_own_units(Interventions.of(models.space, levels))
-            model = self._last_model(scope)
-            points = model.actions.points(rows)[:, None]
-            means, deviations = model.predict(model.contexts.features(rows), points)[:, 0].T
-        scale = cast("BanditSearch", search)._scale
-        return scale.outcomes(model.scale.decode(means), model.scale.spread * deviations)
+        return self._loop.search.quick_predictions(scope, rows)
 
     def learned_model(self) -> tuple["LearnedModel", "RewardScale"]:
         """A new model of the mechanisms, whatever the method, and the scale of its target."""
@@ -183,11 +156,6 @@ class StudyView:
             history.start(record)
             history.update(record)
         return self._loop.search_on(history, Budget(self._ledger.problem, history)).best().value
-
-    def _last_model(self, scope: Scope) -> "RewardModel":
-        search = cast("BanditSearch", self._loop.search)
-        search._update_learners()
-        return search._policy(scope).models[search.stages(scope)[-1]]
 
 
 def view_of(study: BaseStudy) -> StudyView:

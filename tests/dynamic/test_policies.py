@@ -120,7 +120,10 @@ def test_a_policy_reads_the_last_steps_state():
     for decision in later:
         assert decision["X"]({"S[t-1]": -0.5}) == pytest.approx(-0.5, abs=0.25)
     (earlier,) = loop_of(study.studies[2]).recipe()[1].earlier
-    moved, source = earlier[-1], view_of(study.studies[1]).completed[-1]
+    moved, source = (
+        [trial for trial in trials if any(trial.scope.values())][-1]
+        for trials in (earlier, view_of(study.studies[1]).completed)
+    )
     assert moved.scope == pc.Scope({"X_2": ["S_1"]})
     assert moved.values["S_1"] == source.values["S_0"]
 

@@ -101,7 +101,8 @@ def test_calling_a_model_follows_changes_to_its_kernel_and_gives_gradients():
     before = model(torch.tensor(points), noiseless=False)
     assert np.array(before) == pytest.approx(np.array(by_pyro(model, points, noiseless=False)))
     inputs = torch.tensor(points, requires_grad=True)
-    model(inputs)[0].sum().backward()
+    with torch.enable_grad():
+        model(inputs)[0].sum().backward()
     slopes = (model.mean(points + [1e-6, 0]) - model.mean(points)) / 1e-6
     assert inputs.grad[:, 0].numpy() == pytest.approx(slopes, abs=1e-3)
     model.noise = torch.tensor(5.0, dtype=torch.float64)

@@ -50,9 +50,7 @@ def test_the_kernel_is_a_sum_of_products_of_pyros():
     both = (x[:, 1] * x[:, 2])[:, None] > 0
     own = torch.where(both, matern([3, 4], 0.3 * 2**0.5), matern([3, 4], 0.3))
     each = sum(kernels.Linear(1, active_dims=[i])(x) * matern([i + 2], 0.3) for i in (1, 2))
-    expected = (
-        2 * kernels.Linear(3, active_dims=[5, 6, 7])(x) + same * (0.5 + 3 * own) + 0.7 * each
-    )
+    expected = 2 * kernels.Linear(3, active_dims=[5, 6, 7])(x) + same * (0.5 + 3 * own) + 0.7 * each
     assert covariance.between(X, X) == pytest.approx(expected.detach().numpy(), abs=1e-5)
 
 

@@ -29,7 +29,9 @@ def test_an_extended_sparse_posterior_is_pyros():
     for index in range(600, 900):
         sparse.extend(X[index : index + 1], Y[index])
     assert len(sparse.support) < 200
-    mean, variance = (part.detach() for part in SparseGPRegression.forward(sparse, torch.tensor(NEW)))
+    mean, variance = (
+        part.detach() for part in SparseGPRegression.forward(sparse, torch.tensor(NEW))
+    )
     assert sparse.predict(NEW) == pytest.approx(np.column_stack([mean, variance.sqrt()]), abs=1e-6)
 
 

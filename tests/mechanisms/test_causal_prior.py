@@ -9,6 +9,7 @@ from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.methods import CBO, GCCBO
 from pyro_causal.models import ecoli_yaem, funnel_linear, linear_chain
+from pyro_causal.study.view import view_of
 
 LINEAR = GCCBO(sets="mis", mechanisms="linear")
 
@@ -24,6 +25,10 @@ def jacobian_at(study, levels):
 def study_of(edges, confounded, columns, actions, method=None):
     problem = pc.Problem(pc.CausalGraph(edges, confounded), "Y", actions, "maximize", [])
     return pc.Study(problem, method or CBO(sets="mis"), 0, pd.DataFrame(columns))
+
+
+def fitted_deviation(study, x):
+    return view_of(study).quick_predictions(pc.Scope({"X": []}), [{"X": x}])[1].item()
 
 
 def noises(count, rows=3000):
@@ -48,8 +53,8 @@ def test_on_the_chain_the_coupled_kernel_has_rank_two_and_is_the_analytic_covari
     features = jacobian_at(study, [{"X": x}, {"Z": z}]) * study._search._models.target.scale.unit
     cross = x * z * a * of_b
     expected = [[x**2 * (b**2 * of_a + a**2 * of_b), cross], [cross, z**2 * of_b]]
-    # The weights' wide prior accounts for the last digits.
-    assert features @ features.T == pytest.approx(np.array(expected), rel=3e-4)
+    # The priors on the noise and the weights account for the last digits.
+    assert features @ features.T == pytest.approx(np.array(expected), rel=0.01)
     assert study.predict({"X": x}).mean == pytest.approx(a * b * x, rel=3e-4)
 
 
@@ -93,14 +98,14 @@ def test_an_effect_that_is_not_identifiable_gets_a_plain_prior(method):
     study = study_of([("X", "Y")], [("X", "Y")], columns, {"X": pc.Real(-2, 2)}, method)
     low, high = study.predict({"X": -2}), study.predict({"X": 2})
     assert (low.mean, high.mean) == pytest.approx([columns["Y"].mean()] * 2)
-    assert high.stderr == pytest.approx(columns["Y"].std(), rel=0.05)
+    assert fitted_deviation(study, 2) == pytest.approx(columns["Y"].std(), rel=0.05)
 
 
 def test_cbos_variance_is_an_rbf_plus_that_of_the_outcome():
     x, e = noises(2)
     study = study_of([("X", "Y")], [], {"X": x, "Y": 2 * x + e}, {"X": pc.Real(-1, 1)})
     rbf = (2 * x + e).var()
-    assert study.predict({"X": 0.5}).stderr ** 2 == pytest.approx(rbf + e.var(), rel=0.01)
+    assert fitted_deviation(study, 0.5) ** 2 == pytest.approx(rbf + e.var(), rel=0.01)
 
 
 def test_text_passes_through_mechanisms():

@@ -44,18 +44,17 @@ class SetNetworks:
         found = np.full((len(settings), 2), np.nan)
         awaited = dict(self._grouped(pending)) if pending else {}
         for position, rows in self._grouped(settings):
-            others = (
-                self._given(pending[awaited[position]]) if pending and position in awaited else None
-            )
-            found[rows] = self.networks[position].predict(
-                self._given(settings[rows]), len(rows), others
-            )
+            network, others = self.networks[position], None
+            if pending and position in awaited:
+                others = self._given(network, pending[awaited[position]])
+            found[rows] = network.predict(self._given(network, settings[rows]), len(rows), others)
         return self._as_rewards(found)
 
     def estimate(self, setting: Interventions) -> np.ndarray:
         """One setting's mean and deviation, allowing for uncertain hyperparameters."""
         for position, _ in self._grouped(setting):
-            network, given = replace(self.networks[position], is_fine=True), self._given(setting)
+            network = replace(self.networks[position], is_fine=True)
+            given = self._given(network, setting)
             others = (other.predict(given, 1)[0] for other in network.alternatives())
             return self._as_rewards(widened(network.predict(given, 1)[0], others))
         return np.full(2, np.nan)
@@ -64,15 +63,21 @@ class SetNetworks:
         """As `network_forecast`."""
         found = np.full((len(settings), 3), np.nan)
         for position, rows in self._grouped(settings):
-            values = [trials[row].values for row in rows]
-            case = self._given(settings[rows]), values, self._space.domains, told
-            found[rows] = network_forecast(self.networks[position], self._learned, *case)
+            network, values = self.networks[position], [trials[row].values for row in rows]
+            case = self._given(network, settings[rows]), values, self._space.domains, told
+            found[rows] = network_forecast(network, self._learned, *case)
         lucky = self._as_rewards(found[:, :2] + found[:, 2:] * [1, 0])[:, 0]
         moments = self._as_rewards(found[:, :2])
         return np.column_stack([moments, lucky - moments[:, 0]])
 
-    def _given(self, settings: Interventions) -> Given:
-        return given_by(self._learned, self._space, settings)
+    def _given(self, network: Network, settings: Interventions) -> Given:
+        # A merged network also runs what only its other sets need, which reads their actions.
+        unset = {
+            name: np.full((len(settings), self._learned.encoder(name).width), np.nan)
+            for name in self._space.domains
+            if network.reads(name) and all(node.slot != name for node in network.nodes)
+        }
+        return {**unset, **given_by(self._learned, self._space, settings)}
 
     def _grouped(self, settings: Interventions) -> Iterator[tuple[int, np.ndarray]]:
         """The position of each network that is needed, and the rows that it serves."""

@@ -16,6 +16,7 @@ from pyro_causal.estimate import Estimate
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
+from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
 from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup, first_trials
@@ -119,6 +120,15 @@ class JointSearch(Search):
         with isolated():
             return self._updated().target.surrogate.gp.detached()
 
+    def own_weight(self, scope: Scope) -> float:
+        with isolated():
+            return float(self._updated().target.weights[0])
+
+    def quick_predictions(self, scope: Scope, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        levels = [{name: row[name] for name in scope} for row in rows]
+        with isolated():
+            return self._updated().target.in_own_units(Interventions.of(self._space, levels))
+
     def diagnostics(self) -> dict[str, float]:
         with isolated():
             return self._updated().diagnostics()
@@ -221,7 +231,9 @@ class JointSearch(Search):
         if not may_be_untried:
             return starts[:1]
         rng = np.random.default_rng(0)
-        return best_setting(score, self._space, models.sets, starts, _FINAL_ROUNDS, rng, _FINAL_STEPS)
+        return best_setting(
+            score, self._space, models.sets, starts, _FINAL_ROUNDS, rng, _FINAL_STEPS
+        )
 
     def _as_best(self, setting: Interventions) -> Best:
         levels = setting.levels(self._space, 0)

@@ -15,10 +15,12 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from threadpoolctl import threadpool_limits
 
 import pyro_causal as pc
-from pyro_causal.models import cosine, many_variables
+from pyro_causal.bench.playing import play_trial
+from pyro_causal.graph.scope import contexts_of
+from pyro_causal.models import cosine, greenhouse, many_variables
 
-# Wide enough to hold a refit of the hyperparameters, so that its cost is counted.
-WINDOW = 250, 350
+# The trials to time, wide enough to hold refits of the hyperparameters, so that these are counted.
+WINDOWS = {cosine: (250, 350), greenhouse: (50, 70)}
 SEEDS = range(3)
 
 
@@ -28,13 +30,20 @@ def cpu_time(function, *arguments, **options):
     return time.process_time() - start, result
 
 
-def our_trial(seed):
-    """The time of a trial in the window, its simulation included, and the trials before 300."""
-    (early, _), (late, study) = (
-        cpu_time(pc.optimize, cosine.problem, trials, progress=False, seed=seed)
-        for trials in WINDOW
-    )
-    return (late - early) / (WINDOW[1] - WINDOW[0]), study.to_dataframe()[:300]
+def our_trial(model, seed):
+    """The time of a trial in the window, its simulation included, and the trials to its middle."""
+    first, last = WINDOWS[model]
+    study = pc.Study(model.problem, seed=seed)
+    play(study, range(first))
+    seconds, _ = cpu_time(play, study, range(first, last))
+    return seconds / (last - first), study.to_dataframe()[: (first + last) // 2]
+
+
+def play(study, numbers):
+    for number in numbers:
+        trial = study.ask()
+        row = play_trial(study.problem, trial, 1000 * study.seed + number)
+        study.tell(trial, {name: value for name, value in row.items() if name not in trial.scope})
 
 
 def botorch_step(inputs, rewards, bounds, fixed=None):
@@ -46,20 +55,27 @@ def botorch_step(inputs, rewards, bounds, fixed=None):
     optimize_acqf(UpperConfidenceBound(model, beta=4.0), bounds, 1, 10, 256, fixed_features=fixed)
 
 
-def cosine_step(trials, context):
-    botorch_step(trials[["C", "X2"]], trials["Y"], [(-2, 2), (-2, 2)], {0: context})
+def step_in_scope(problem, scope, trials, row):
+    """BoTorch's step for the actions of `scope`, in the context of an earlier trial."""
+    contexts = sorted(contexts_of(scope))
+    bounds = [(trials[name].min(), trials[name].max()) for name in contexts]
+    bounds += [(problem.actions[name].low, problem.actions[name].high) for name in scope]
+    fixed = dict(enumerate(trials[contexts].iloc[row].tolist()))
+    botorch_step(trials[[*contexts, *scope]], trials[problem.target], bounds, fixed)
 
 
-def compare_with_botorch():
-    cosine_step(our_trial(0)[1][:30], 0.0)
+def compare_with_botorch(model, scope):
     ours, theirs = [], []
     for seed in SEEDS:
-        seconds, trials = our_trial(seed)
+        seconds, trials = our_trial(model, seed)
         ours.append(seconds)
-        theirs += [cpu_time(cosine_step, trials, context)[0] for context in (-0.6, 0.1, 0.7)]
+        # The first step loads code, so it is not timed.
+        step_in_scope(model.problem, scope, trials[:30], 0)
+        theirs += [cpu_time(step_in_scope, model.problem, scope, trials, row)[0] for row in SEEDS]
     trial, step = sum(ours) / len(ours), sum(theirs) / len(theirs)
-    print(f"Near trial 300 of cosine: {1e3 * trial:.1f} ms, BoTorch {1e3 * step:.0f} ms")
-    print(f"Ratio: 1/{step / trial:.0f}")
+    name = model.__name__.rpartition(".")[2]
+    print(f"Near trial {len(trials)} of {name}: {1e3 * trial:.1f} ms, BoTorch {1e3 * step:.0f} ms")
+    print(f"Ratio: 1/{step / trial:.1f}", flush=True)
 
 
 def long_runs():
@@ -90,4 +106,6 @@ if __name__ == "__main__":
     long_runs()
     with threadpool_limits(1):
         scopes_of_the_large_graph()
-        compare_with_botorch()
+        compare_with_botorch(cosine, pc.Scope({"X2": ["C"]}))
+        levers, seen = greenhouse.problem.actions, greenhouse.problem.contexts
+        compare_with_botorch(greenhouse, pc.Scope(dict.fromkeys(levers, seen)))

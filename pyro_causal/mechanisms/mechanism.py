@@ -18,8 +18,9 @@ FEWEST_ROWS = 3
 SIZE = Size(tuning=150, exact=70, inducing=100)
 # Mechanisms are often all but free of noise.
 _NOISE = Noise(shape=0.25, rate=1.0, least=1e-10, most=1e3)
-# Further searches start from these factors on the length scales, and these noise variances.
-_STARTS = ((1.0, 1e-5), (0.15, 1e-3))
+# Two more searches start with little noise. One has shorter length scales: at most the spacing of
+# the rows, were they spread over this span.
+_FIRST_NOISES, _SHORTER, _SPAN = (1e-5, 1e-3), 0.15, 9.0
 # A mean of many units does not obey a curved mechanism exactly. These are the rival sizes of its
 # error, as multiples of one unit's noise variance.
 _BLURS = (1e-7, 1e-3, 0.3)
@@ -179,10 +180,11 @@ class Mechanism:
         return replace(self, curves=tuple(replace(c, gp=c.gp.frozen()) for c in self.curves))
 
     def alternatives(self) -> Iterator["Mechanism"]:
-        """The same rows under draws of the hyperparameters."""
+        """The same rows under draws of the hyperparameters, the size of the noise among them."""
         for gps in zip(*(c.fitted.alternatives(c.gp) for c in self.curves), strict=True):
             curves = tuple(replace(c, gp=gp) for c, gp in zip(self.curves, gps, strict=True))
-            yield replace(self, curves=curves)
+            factor = curves[0].noise / self.curves[0].noise
+            yield replace(self, curves=curves, residuals=factor * self.residuals)
 
     def noise(self, ranks: np.ndarray) -> np.ndarray:
         """The noise at some evenly spaced quantiles, with its whole mean and variance."""
@@ -219,9 +221,11 @@ def _regress(
     spread = max(spread, math.sqrt(least_noise)) or 1.0
     covariance, samples = _covariance(data, is_linear), data.samples.min()
     starts, is_root = [None if start is None else start], not data.inputs.any()
-    for factor, noise in () if is_linear or is_root or start is not None else _STARTS:
-        starts.append(np.append(covariance.initial, math.log(noise)))
-        starts[-1][1:-3] += math.log(factor)  # type: ignore[index]
+    if not (is_linear or is_root or start is not None):
+        smooth, wiggly = (np.append(covariance.initial, math.log(n)) for n in _FIRST_NOISES)
+        spacing = _SPAN / len(data) ** (1 / data.inputs.shape[1])
+        wiggly[1:-3] = np.minimum(wiggly[1:-3] + math.log(_SHORTER), math.log(spacing))
+        starts += [smooth, wiggly]
     noise_prior = replace(_NOISE, least=max(_NOISE.least, least_noise / spread**2))
     targets, multipliers = (data.outputs - centre) / spread, _multipliers(data, samples, blur)
     first = int((data.told < 0).sum())

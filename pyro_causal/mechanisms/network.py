@@ -58,10 +58,14 @@ class Network:
     def reads(self, slot: str) -> bool:
         return any(slot in node.reads for node in self.nodes)
 
+    def has_spare_rows(self, spare: int) -> bool:
+        """Whether each mechanism has this many more rows than features."""
+        sizes = [c.gp.inputs.shape for node in self.nodes for c in node.mechanism.curves[:1]]
+        return all(rows >= features + spare for rows, features in sizes)
+
     def alternatives(self) -> Iterator["Network"]:
         """The same under draws of the hyperparameters."""
-        regressions = (n.mechanism for n in self.nodes if n.reads and n.mechanism.curves)
-        mechanisms = list(dict.fromkeys(regressions))
+        mechanisms = list(dict.fromkeys(n.mechanism for n in self.nodes if n.mechanism.curves))
         for draw in zip(*(mechanism.alternatives() for mechanism in mechanisms), strict=True):
             new = dict(zip(mechanisms, draw, strict=True))
             nodes = (replace(n, mechanism=new.get(n.mechanism, n.mechanism)) for n in self.nodes)

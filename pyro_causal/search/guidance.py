@@ -105,7 +105,7 @@ class Guidance:
             if plan is None or (is_direct and not learned.adds_to(plan[self._target], self._scope)):
                 continue
             network = learned.network(plan, outcome)
-            if network and (has_trials or all(map(_has_spare_rows, network.nodes))):
+            if network and (has_trials or network.has_spare_rows(_SPARE_ROWS)):
                 found.append(network)
         return found
 
@@ -199,8 +199,3 @@ def _numbers(start: int, source: Encoder | Domain, encoder: Encoder) -> Input:
     return Input(
         start, False, np.array([[high - low]], float), np.array([low], float), link, *scale
     )
-
-
-def _has_spare_rows(node: Node) -> bool:
-    sizes = [curve.gp.inputs.shape for curve in node.mechanism.curves[:1]]
-    return all(rows >= features + _SPARE_ROWS for rows, features in sizes)

@@ -19,6 +19,7 @@ _BLOCKS, _MOST_JUDGED, _JUDGED_SHARE = 5, 100, 0.7
 _LOG_ODDS_FOR_A_NETWORK = 2.0, -0.15
 # A model that is too sure of itself can still be the nearer, so its deviations may be scaled up.
 _INFLATIONS = np.array([1.0, 3.0, 10.0])
+_DEGREES_OF_FREEDOM = 8
 _LEAST_WEIGHT = 0.04
 
 
@@ -81,7 +82,8 @@ def weights_of(
         noises = np.outer((size * np.logspace(-5, 0.25, 43)) ** 2, multipliers / multipliers.max())
         for position, (means, deviations) in enumerate(forecast.T for forecast in forecasts):
             variances = noises + np.square(np.outer(_INFLATIONS, deviations))[:, None]
-            densities = -0.5 * (np.log(variances) + (outcomes - means) ** 2 / variances)
+            tails = np.log1p((outcomes - means) ** 2 / variances / _DEGREES_OF_FREEDOM)
+            densities = -0.5 * (np.log(variances) + (_DEGREES_OF_FREEDOM + 1) * tails)
             odds[position] += logsumexp(densities.sum(-1))
     weights = softmax(np.nan_to_num(odds, nan=-np.inf))
     # A model with little weight would add more to the time than to the answer.

@@ -20,6 +20,8 @@ from pyro_causal.search.method import ScopeLike
 
 # Upper bounds: their widths in standard deviations, and their weights.
 _BOUNDS = ((2.0, 1.0), (4.0, 0.05), (8.0, 0.003))
+# They are narrower by this share where noise dominates, since one trial there settles little.
+_NARROWING = 0.4
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Candidates:
 
     Attributes:
         prior_sd: The causal prior's own error.
+        noise: The standard deviation of a trial's outcome.
         incumbent: The best mean among the feasible trials so far.
         cost: In units of the cheapest trial that is not free, and at least 1.
         log_chance: That of meeting every constraint.
@@ -61,6 +64,7 @@ class Candidates:
     mean: np.ndarray
     sd: np.ndarray
     prior_sd: np.ndarray
+    noise: float
     incumbent: float
     cost: np.ndarray
     log_chance: np.ndarray
@@ -77,7 +81,8 @@ class Candidates:
         Expected improvement would keep leaving a noisy best point. Wider bounds count for little,
         so they take over only when nothing is left to gain, in case the surrogate is too sure.
         """
-        gain = np.max([w * (self.mean + k * self.sd - self.incumbent) for k, w in _BOUNDS], axis=0)
+        sd = self.sd * (1 - _NARROWING * self.noise**2 / (self.noise**2 + self.sd**2))
+        gain = np.max([w * (self.mean + k * sd - self.incumbent) for k, w in _BOUNDS], axis=0)
         return np.asarray(np.log(gain.clip(1e-300)) + gain.clip(max=0) + self.log_chance)
 
 

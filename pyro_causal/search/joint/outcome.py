@@ -113,6 +113,16 @@ class Outcome:
             own[:, :2] = self._mixed(own[:, :2], rivals)
         return own
 
+    @property
+    def noise(self) -> float:
+        """The standard deviation of a reward like the last one, as far as nothing explains it."""
+        if len(self._records) == len(self._lags):
+            return 0.0
+        curves = [rival.networks[0].nodes[-1].mechanism.curves[0] for rival in self.rivals]
+        scaled = [(self.surrogate.spread, self.surrogate.gp), *((c.spread, c.gp) for c in curves)]
+        noises = [size * math.sqrt(gp.noise_variance * gp.multipliers[-1]) for size, gp in scaled]
+        return float(self.weights @ noises)
+
     def in_own_units(self, settings: Interventions) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its standard deviation. An action that is set is known exactly."""
         return self._in_own_units(settings, self.predict(settings))

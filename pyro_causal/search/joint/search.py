@@ -17,6 +17,7 @@ from pyro_causal.gp.numerics import isolated
 from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.mechanisms.encoding import Rows
+from pyro_causal.mechanisms.mechanism import FEWEST_ROWS
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
 from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup, first_trials
@@ -26,6 +27,8 @@ from pyro_causal.search.joint.space_filling import SpaceFilling
 
 _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
 _FINAL_STEPS = 50
+# Networks can have narrow, false peaks. What a recommendation would find, trials must find first.
+_TRIALS_BETWEEN_THOROUGH_SEARCHES = 3
 _MOST_STARTS = 64
 # A recommendation has the best mean less this many standard deviations.
 _PESSIMISM = 1.0
@@ -73,7 +76,8 @@ class JointSearch(Search):
         has_prior = setup.background.rows or any(setup.background.earlier)
         is_guided = has_prior and not models.unfinished("failed")
         with isolated():
-            if is_guided or len(models.trials) >= first_trials(int(sets.sum(1).max())):
+            is_spanned = len(models.trials) >= first_trials(int(sets.sum(1).max()))
+            if is_guided or is_spanned or self._spans_the_mechanisms():
                 chosen = self._by_the_surrogate(sets, rng)
             else:
                 chosen = self._from_the_design(number, sets, rng)
@@ -147,6 +151,13 @@ class JointSearch(Search):
         given = self._setup.background.rows
         return self._method.chance_of_observing(self._space, given, self._models.background)
 
+    def _spans_the_mechanisms(self) -> bool:
+        """Mechanisms have fewer inputs than a large set has actions, so need fewer first trials."""
+        if not self._method.learns_mechanisms or len(self._models.trials) <= FEWEST_ROWS:
+            return False
+        networks = [each for rival in self._updated().target.rivals for each in rival.networks]
+        return any(len(each.nodes) > 1 and each.has_spare_rows(1) for each in networks)
+
     def _from_the_design(
         self, number: int, sets: np.ndarray, rng: np.random.Generator
     ) -> Interventions:
@@ -171,6 +182,7 @@ class JointSearch(Search):
         tried, pending = models.settings_of(models.trials), models.unfinished("pending")
         starts, incumbent = self._incumbents(tried)
         spread, predict = models.target.surrogate.spread, models.predictor(pending)
+        noise = models.target.noise / spread
         rules = repeats(pending.flat(), (tried + pending + models.unfinished("failed")).flat())
         least = self._prices.at(self._prices.cheapest) @ sets.T
         unit = least[least > 0].min() if least.any() else 1.0
@@ -186,7 +198,15 @@ class JointSearch(Search):
                     relative = np.ones(len(settings))
                 is_nearest = (settings.masks == models.nearest).all(1)
                 candidates = Candidates(
-                    mean, sd, prior_sd, incumbent / spread, relative, scores, count, is_nearest
+                    mean,
+                    sd,
+                    prior_sd,
+                    noise,
+                    incumbent / spread,
+                    relative,
+                    scores,
+                    count,
+                    is_nearest,
                 )
                 scores = self._method.score(candidates)
             filtered = sum((rule(settings.flat()) for rule in rules), np.zeros(len(settings)))
@@ -196,6 +216,8 @@ class JointSearch(Search):
 
         cheapest = Interventions(sets, np.tile(self._prices.cheapest, (len(sets), 1)))
         starts += cheapest[np.argsort(least, kind="stable")[:_MOST_STARTS]]
+        if models.target.rivals and len(tried) % _TRIALS_BETWEEN_THOROUGH_SEARCHES == 0:
+            return best_setting(score, self._space, sets, starts, _FINAL_ROUNDS, rng, _FINAL_STEPS)
         return best_setting(score, self._space, sets, starts, _EXPLORING_ROUNDS, rng)
 
     def _incumbents(self, tried: Interventions) -> tuple[Interventions, float | None]:

@@ -23,7 +23,9 @@ from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value, kind_of
 
-_REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 10, 1.13
+# Refit at each of so many first trials, and then whenever they have grown by this factor. After
+# many observations, a trial moves the hyperparameters less and a fit costs more.
+_REFITS, _REFITS_AFTER_OBSERVING, _MANY_OBSERVATIONS = (10, 1.13), (3, 1.5), 30
 _MOST_OBSERVATIONS = 10_000
 # Beyond these a network is slow, and no better than a scope's own surrogate.
 _MOST_MECHANISMS, _MOST_FEATURES, _MOST_LEVELS_OF_AN_EFFECT = 24, 64, 8
@@ -82,7 +84,8 @@ class LearnedModel:
             past = {name: mean for name, (mean, _) in self._given.items() if name not in unit}
             self._rows.append(replace(record, values={**record.values, **past}) if past else record)
             self._rewards.append(self._reward(record.values[self._target]))
-        count = checkpoint(self.told, _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS)
+        refits = _REFITS_AFTER_OBSERVING if self._first_trial >= _MANY_OBSERVATIONS else _REFITS
+        count = checkpoint(self.told, *refits)
         if count != self.fitted_to:
             self._start_afresh(count)
         for key, mechanism in self._mechanisms.items():

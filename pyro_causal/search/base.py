@@ -28,7 +28,7 @@ CAUTION = 2.0
 _MOST_FIRST_TRIALS = 10
 # The winner's curse: an estimate that was chosen for being the highest is too high by about this
 # many of its standard errors, and these are too small by this factor.
-_OPTIMISM_OF_A_WINNER, _ERROR_OF_A_WINNER = 0.3, 1.0
+_OPTIMISM_OF_A_WINNER, _ERROR_OF_A_WINNER = 0.3, 1.15
 
 
 @dataclass(frozen=True)

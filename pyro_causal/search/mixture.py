@@ -16,7 +16,7 @@ FEWEST_TO_JUDGE = 3
 _BLOCKS, _MOST_JUDGED, _JUDGED_SHARE = 5, 100, 0.7
 # At first, and for each trial judged. A network that predicts only as well as the direct model
 # explores worse, since it doubts more things, so in the long run it must predict better.
-_LOG_ODDS_FOR_A_NETWORK = 2.0, -0.15
+_LOG_ODDS_FOR_A_NETWORK = 1.0, -0.15
 # A model that is too sure of itself can still be the nearer, so its deviations may be scaled up.
 _INFLATIONS = np.array([1.0, 3.0, 10.0])
 _DEGREES_OF_FREEDOM = 8

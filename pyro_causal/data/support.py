@@ -20,7 +20,7 @@ _UNEXPLAINED_SPREAD, _UNEXPLAINED_LEVELS = 0.01, 0.05
 def warn_if_outside(column: Column, value: float) -> bool:
     """Warn, and return True, if the data hardly show `value`, a number or a label's position."""
     low, high = column.values.min(), column.values.max()
-    if not (low <= value <= high or _matches(column, value).any()):
+    if not (column.labels or low <= value <= high or _matches(column, value).any()):
         seen = f"it ranges from {low:.5g} to {high:.5g}"
     elif (levels := levels_of(column)) is not None:
         count = np.count_nonzero(_matches(column, value))

@@ -18,7 +18,13 @@ from pyro_causal.policies.network import Input
 from pyro_causal.problem.domains import Categorical, Domain, Integer
 from pyro_causal.search.choice import exploit, upper_bound
 from pyro_causal.search.induction import Task
-from pyro_causal.search.mixture import blocks, network_forecast, own_forecast, weights_of
+from pyro_causal.search.mixture import (
+    blocks,
+    has_advantage,
+    network_forecast,
+    own_forecast,
+    weights_of,
+)
 from pyro_causal.search.surrogate import Guide, RewardModel
 
 _STATES, _ROUNDS = 60, 2
@@ -161,6 +167,7 @@ class Guidance:
                 weights_of(
                     np.concatenate(own) * scale.spread + [scale.centre, 0.0],
                     [np.concatenate(parts) for parts in forecasts],
+                    [has_advantage(network, names, len(rows)) for network in networks],
                     scale.decode(gp.targets[judged]),
                     gp.multipliers[judged],
                 ),

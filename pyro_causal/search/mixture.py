@@ -14,9 +14,9 @@ from pyro_causal.mechanisms.network import Given, Network
 
 FEWEST_TO_JUDGE = 3
 _BLOCKS, _MOST_JUDGED, _JUDGED_SHARE = 5, 100, 0.7
-# At first, and for each trial judged. A network that predicts only as well as the direct model
-# explores worse, since it doubts more things, so in the long run it must predict better.
-_LOG_ODDS_FOR_A_NETWORK = 1.0, -0.15
+# A network without an advantage explores worse than the direct model, since it doubts more things.
+# So it must predict better, by these log odds at first and for each trial.
+_LOG_ODDS_WITH_AN_ADVANTAGE, _HANDICAP = 1.0, (5.0, 0.25)
 # A model that is too sure of itself can still be the nearer, so its deviations may be scaled up.
 _INFLATIONS = np.array([1.0, 3.0, 10.0])
 _DEGREES_OF_FREEDOM = 8
@@ -26,8 +26,8 @@ _LEAST_WEIGHT = 0.04
 def blocks(count: int) -> list[slice]:
     """The later of `count` trials in a few runs, each to be predicted from the trials before it."""
     first = max(FEWEST_TO_JUDGE, count - min(_MOST_JUDGED, math.ceil(_JUDGED_SHARE * count)))
-    edges = np.unique(np.linspace(first, max(first, count), _BLOCKS + 1).round()).astype(int)
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges.tolist())]
+    ends = np.unique(np.linspace(first, max(first, count), _BLOCKS + 1).round()).astype(int)
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends.tolist())]
 
 
 def own_forecast(gp: CachedGP, block: slice) -> np.ndarray:
@@ -63,15 +63,29 @@ def network_forecast(
     return np.column_stack([earlier.predict(given, len(rows)), luck])
 
 
+def has_advantage(network: Network, known: Iterable[str], trials: int) -> bool:
+    """Whether the outcome's mechanism is easier to learn than a direct model of some `trials`.
+
+    It is if it can do without a `known` value, sees a cause that comes later, or has more rows.
+    """
+    last, roots = network.nodes[-1], {node.slot for node in network.nodes if not node.reads}
+    has_more_rows = len(last.mechanism.curves[0].told) > 2 * trials
+    return has_more_rows or not {*known} <= {*last.reads} or not roots.isdisjoint(last.reads)
+
+
 def weights_of(
-    own: np.ndarray, networks: Sequence[np.ndarray], outcomes: np.ndarray, multipliers: np.ndarray
+    own: np.ndarray,
+    networks: Sequence[np.ndarray],
+    advantages: Sequence[bool],
+    outcomes: np.ndarray,
+    multipliers: np.ndarray,
 ) -> np.ndarray:
     """The posterior probability of the own model and of each network, from their forecasts.
 
     Luck is taken off the outcomes for all alike. Else the weather would drown the comparison.
     """
-    at_first, each = _LOG_ODDS_FOR_A_NETWORK
-    odds = np.append(0.0, np.full(len(networks), at_first + each * len(outcomes)))
+    handicap = _HANDICAP[0] + _HANDICAP[1] * len(outcomes)
+    odds = np.append(0.0, np.where(advantages, _LOG_ODDS_WITH_AN_ADVANTAGE, -handicap))
     if len(outcomes):
         forecasts = [own, *(np.where(np.isnan(n[:, :2]), own, n[:, :2]) for n in networks)]
         lucky = [outcomes - np.nan_to_num(network[:, 2]) for network in networks]

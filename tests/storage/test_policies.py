@@ -134,7 +134,9 @@ def test_a_policy_replaces_only_a_policy(best, file, tmp_path):
         pc.Recommendation.load(tmp_path / "absent.json")
 
 
-@pytest.mark.parametrize("name", ["policy_1.json", "other_kernels_1.json", "policy_2.json"])
+@pytest.mark.parametrize(
+    "name", ["policy_1.json", "other_kernels_1.json", "policy_2.json", "policy_3.json"]
+)
 def test_a_policy_is_written_as_strict_json_of_the_first_version_that_holds_it(name, tmp_path):
     pc.Recommendation.load(FIXTURES / name).save(tmp_path / name)
     written = json.loads((tmp_path / name).read_text(), parse_constant=pytest.fail)
@@ -166,7 +168,7 @@ def test_a_newer_or_damaged_policy_is_refused(edit, message, tmp_path):
         pc.Recommendation.load(tmp_path / "policy.json")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_policy_gives_its_actions_for_ever_and_without_torch(version):
     paths = FIXTURES / f"policy_{version}.json", FIXTURES / f"policy_{version}_actions.csv"
     assert json.loads(paths[0].read_text())["version"] == version

@@ -208,7 +208,11 @@ class Outcome:
             forecasts = [
                 np.concatenate([rival.forecast(*case) for case in cases]) for rival in rivals
             ]
-            weights = weights_of(own, forecasts, rewards[runs[0].start : count], multipliers)
+            advantages, judged = (
+                [rival.has_advantage(count) for rival in rivals],
+                slice(runs[0].start, count),
+            )
+            weights = weights_of(own, forecasts, advantages, rewards[judged], multipliers)
         self.rivals = [rival for rival, weight in zip(rivals, weights[1:], strict=True) if weight]
         self.weights = np.append(weights[0], weights[1:][weights[1:] > 0])
 

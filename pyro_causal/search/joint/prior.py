@@ -16,7 +16,7 @@ from pyro_causal.mechanisms.factors import merged, natural_plan
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.mechanisms.network import Given, Network
 from pyro_causal.problem.history import Record
-from pyro_causal.search.mixture import network_forecast, widened
+from pyro_causal.search.mixture import has_advantage, network_forecast, widened
 
 # Turns a network's means and deviations, (..., 2), into rewards.
 AsRewards = Callable[[np.ndarray], np.ndarray]
@@ -69,6 +69,10 @@ class SetNetworks:
         lucky = self._as_rewards(found[:, :2] + found[:, 2:] * [1, 0])[:, 0]
         moments = self._as_rewards(found[:, :2])
         return np.column_stack([moments, lucky - moments[:, 0]])
+
+    def has_advantage(self, trials: int) -> bool:
+        actions = self._space.domains
+        return any(has_advantage(n, filter(n.reads, actions), trials) for n in self.networks)
 
     def _given(self, network: Network, settings: Interventions) -> Given:
         # A merged network also runs what only its other sets need, which reads their actions.

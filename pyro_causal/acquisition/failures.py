@@ -35,14 +35,14 @@ class FailureRisk:
         if min(errors) < min(blameless):
             self.columns = suspects[int(np.argmin(errors))]
 
-    def discount(self, inputs: np.ndarray, belief: np.ndarray) -> np.ndarray:
-        """Move `belief`, whose last axis is a mean and any deviations, towards a sure failure."""
+    def discount(self, inputs: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """Move `moments`, whose last axis is a mean and any deviations, towards a sure failure."""
         if self.columns is None:
-            return belief
+            return moments
         # Squared, so that the edge of a failing region can still be approached.
         weight = self._shares(self._nearness(inputs, self.columns)) ** 2
-        failure = np.array([self.reward] + [1e-9] * (belief.shape[-1] - 1))
-        return np.asarray(belief + weight.reshape(*belief.shape[:-1], 1) * (failure - belief))
+        failure = np.array([self.reward] + [1e-9] * (moments.shape[-1] - 1))
+        return np.asarray(moments + weight.reshape(*moments.shape[:-1], 1) * (failure - moments))
 
     def _error(self, columns: slice) -> float:
         """The error of predicting each trial's failure from all the others."""

@@ -244,8 +244,8 @@ class CurvedCovariance(Covariance):
         left[..., 0] = -0.5 * np.einsum("...i,...i->...", left[..., 2:], left[..., 2:])
         right[..., 1] = self._loaded[0] - 0.5 * np.square(right[..., 2:]).sum(-1)
         exponents = left @ right.swapaxes(-1, -2)
-        # The floor keeps clear of subnormal numbers, which are very slow.
-        return np.exp(np.maximum(exponents, -200.0, out=exponents), out=exponents)
+        # Subnormal numbers are very slow, and far from the data rounding can pass the ceiling.
+        return np.exp(exponents.clip(-200.0, self._loaded[0], out=exponents), out=exponents)
 
 
 def _first_summand(make_kernel: Callable[[], gp.kernels.Kernel]) -> gp.kernels.Kernel:

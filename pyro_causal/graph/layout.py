@@ -21,20 +21,20 @@ class Factor:
 
     Attributes:
         inputs: All that its mechanism reads.
-        fellows: The other members of its district among the earlier variables.
-        witnesses: The fellows that are not parents, of which it reads the natural values.
+        earlier_district: The other members of its district among the earlier variables.
+        natural_inputs: The earlier_district that are not parents, of which it reads the natural values.
         district: Its district in the whole graph.
     """
 
     inputs: Names
-    fellows: Names
-    witnesses: Names
+    earlier_district: Names
+    natural_inputs: Names
     district: Names
 
     @property
-    def movers(self) -> Names:
+    def district_parents(self) -> Names:
         """The inputs through which its value can come to differ from its natural one."""
-        return (self.inputs & self.district) - self.witnesses
+        return (self.inputs & self.district) - self.natural_inputs
 
 
 class Layout:
@@ -50,14 +50,14 @@ class Layout:
         while remaining:
             name = self._last_of(remaining, first)
             members = closure([name], diagram.siblings, within=remaining)
-            fellows = members - {name}
-            inputs = (fellows | step(members, diagram.parents)) - {name}
-            witnesses = fellows - diagram.parents[name]
-            backwards[name] = Factor(inputs, fellows, witnesses, districts[name])
+            earlier_district = members - {name}
+            inputs = (earlier_district | step(members, diagram.parents)) - {name}
+            natural_inputs = earlier_district - diagram.parents[name]
+            backwards[name] = Factor(inputs, earlier_district, natural_inputs, districts[name])
             remaining.remove(name)
         self.factors = dict(reversed(backwards.items()))
         self._inside = {name: f.inputs & f.district for name, f in self.factors.items()}
-        self.natural = self._behind(NOTHING.union(*(f.witnesses for f in backwards.values())))
+        self.natural = self._behind(NOTHING.union(*(f.natural_inputs for f in backwards.values())))
 
     def read_for(self, wanted: Names, actions: Mapping[str, Names]) -> Names:
         """The variables whose values the model uses to get `wanted`, when `actions` are set."""
@@ -72,13 +72,15 @@ class Layout:
         """
         displaced = set(actions)
         for name, factor in self.factors.items():
-            if factor.movers & displaced:
+            if factor.district_parents & displaced:
                 displaced.add(name)
         used = self.read_for(wanted, actions) - actions.keys()
 
         def misfit(factor: Factor) -> bool:
-            witnesses = factor.witnesses.union(*(self.factors[n].witnesses for n in factor.fellows))
-            is_stale = factor.fellows & actions.keys() or witnesses & displaced
+            natural_inputs = factor.natural_inputs.union(
+                *(self.factors[n].natural_inputs for n in factor.earlier_district)
+            )
+            is_stale = factor.earlier_district & actions.keys() or natural_inputs & displaced
             return bool(factor.district & used & displaced and is_stale)
 
         return frozenset(name for name in used if misfit(self.factors[name]))
@@ -86,9 +88,9 @@ class Layout:
     def _read_by(self, name: str) -> Names:
         """Its inputs, with each natural value replaced by what that reads outside the district."""
         factor = self.factors[name]
-        behind = self._behind(factor.witnesses)
+        behind = self._behind(factor.natural_inputs)
         outside = NOTHING.union(*(self.factors[other].inputs for other in behind)) - factor.district
-        return (factor.inputs - factor.witnesses) | outside
+        return (factor.inputs - factor.natural_inputs) | outside
 
     def _behind(self, names: Names) -> Names:
         """`names`, and all members of their districts whose natural values theirs rest on."""

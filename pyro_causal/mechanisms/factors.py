@@ -100,8 +100,8 @@ def natural_plan(layout: Layout, wanted: Names, actions: Names, known: Names = N
         if name in known - actions:
             continue
         inputs = tuple(sorted(part.inputs))
-        reads = tuple(natural.get(n, n) if n in part.witnesses else n for n in inputs)
-        if name in layout.natural and (name in actions or part.movers):
+        reads = tuple(natural.get(n, n) if n in part.natural_inputs else n for n in inputs)
+        if name in layout.natural and (name in actions or part.district_parents):
             natural[name] = _MARK + name
             untouched = (natural.get(n, n) if n in part.district else n for n in inputs)
             plan[natural[name]] = Use(Factor(name, inputs), tuple(untouched))

@@ -21,7 +21,7 @@ from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.dynamic import split
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
-from pyro_causal.problem.values import Value, kind_of
+from pyro_causal.problem.values import Value, is_usable, kind_of
 
 # Refit at each of so many first trials, and then whenever they have grown by this factor. After
 # many observations, a trial moves the hyperparameters less and a fit costs more.
@@ -79,10 +79,11 @@ class LearnedModel:
         """Catch up with the complete trials, which only ever grow."""
         for record in trials[self.told :]:
             self._positions[record.number] = self.told
+            values = {name: value for name, value in record.values.items() if is_usable(value)}
             # What a trial does not say of an earlier step is as that step was left.
-            unit = record.values if record.samples == 1 else ()
+            unit = values if record.samples == 1 else ()
             past = {name: mean for name, (mean, _) in self._given.items() if name not in unit}
-            self._rows.append(replace(record, values={**record.values, **past}) if past else record)
+            self._rows.append(replace(record, values={**values, **past}))
             self._rewards.append(self._reward(record.values[self._target]))
         refits = _REFITS_AFTER_OBSERVING if self._first_trial >= _MANY_OBSERVATIONS else _REFITS
         count = checkpoint(self.told, *refits)

@@ -119,6 +119,10 @@ class Network:
         values[last.slot] = _lifted(last.mechanism.values(curves, ranks[last.variable]))
         return {slot: value[:, 0] for slot, value in values.items()}
 
+    def spread(self, given: Given) -> float:
+        """The standard deviation of the outcome among the units of a typical case."""
+        return float(np.sqrt(self.units(given)[self.nodes[-1].slot].var(1).mean()))
+
     def jacobian(self, given: Given, count: int, slopes_only: bool = False) -> np.ndarray:
         """J Σ^½, a row for each case: their inner products are the linearised covariances.
 
@@ -255,6 +259,6 @@ def _ranks(count: int, variables: int) -> np.ndarray:
     even = (np.arange(count) + 0.5) / count - 0.5
     rows = [rng.permutation(even)]
     while len(rows) < variables:
-        offers, chosen = rng.permuted(np.tile(even, (400, 1)), axis=1), np.array(rows)
-        rows.append(offers[np.square(offers @ chosen.T).sum(1).argmin()])
+        candidates, chosen = rng.permuted(np.tile(even, (400, 1)), axis=1), np.array(rows)
+        rows.append(candidates[np.square(candidates @ chosen.T).sum(1).argmin()])
     return np.array(rows) + 0.5

@@ -65,20 +65,20 @@ def explore(
     rules = [*musts, *_filters(model, context, unfinished, is_early, schedule)]
 
     def evaluate(points: np.ndarray) -> np.ndarray:
-        belief = model.predict(context, points, pending)
+        moments = model.predict(context, points, pending)
         if schedule:
             extremeness = model.actions.extremeness(points)
-            belief[..., 1] *= schedule.middle + extremeness * (schedule.corner - schedule.middle)
+            moments[..., 1] *= schedule.middle + extremeness * (schedule.corner - schedule.middle)
         if model.penalty:
-            belief[..., 0] -= model.penalty(context, points, 1.0)
-        return risk.discount(model.inputs(context, points), belief) if risk else belief
+            moments[..., 0] -= model.penalty(context, points, 1.0)
+        return risk.discount(model.inputs(context, points), moments) if risk else moments
 
-    def rank(points: np.ndarray, belief: np.ndarray) -> np.ndarray:
-        scores = np.asarray(acquisition(belief[0, :, 0], belief[0, :, 1], rng), dtype=float)
+    def rank(points: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        scores = np.asarray(acquisition(moments[0, :, 0], moments[0, :, 1], rng), dtype=float)
         if scores.shape != points.shape[1:2] or np.isnan(scores).any():
             raise CausalError("The acquisition function must return one number for each candidate.")
         if schedule and schedule.costs:
-            gains = scores - belief[0, :, 0].max()
+            gains = scores - moments[0, :, 0].max()
             scores = gains * schedule.costs(points[0]) ** -np.sign(gains)
         allowed = np.ones(len(scores), dtype=bool)
         for rule in rules:
@@ -161,7 +161,8 @@ def _filters(
     awaited = points[: len(pending)][here[: len(pending)]]
     found, place = repeats(awaited, points[here]), int(len(awaited) > 0)
     found[place:place] = unless_neglected(space, points) if is_early else []
-    if schedule and schedule.novelty:
+    # A model that only networks fill has one point, which was never tried.
+    if schedule and schedule.novelty and len(model.points) > 1:
         lengthscales = model.lengthscales[context.shape[1] :]
         found.append(familiar(space, points, schedule.novelty * lengthscales))
     return found

@@ -75,11 +75,11 @@ class Guidance:
                 if models:
                     weights = self._weigh(stage, model, networks, rows, told)[1:]
                 found[stage] = guided = copy.copy(model)
-                guided.guides = [
+                guided.networks = [
                     Guide(network, {n: i for n, i in inputs.items() if network.reads(n)}, weight)
                     for network, weight in zip(networks, weights.tolist(), strict=True)
-                    if weight
                 ]
+                guided.guides = [guide for guide in guided.networks if guide.weight]
             elif not models:
                 break
             later = stage

@@ -113,6 +113,18 @@ def mixed(weights: np.ndarray, moments: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack([mean, np.sqrt(variance)], axis=-1)
 
 
+def no_surer_than(
+    moments: np.ndarray, spreads: Sequence[float], overall: float, units: float
+) -> np.ndarray:
+    """A direct model's mean and deviation, no surer than an average of all `units` could be.
+
+    It can take a rare, large loss for a dip in the curve. Networks give the `spreads` of single
+    units, which count up to the `overall` spread of the outcomes.
+    """
+    spread = min(*spreads, overall) if spreads else 0.0
+    return np.array([moments[0], max(moments[1], spread / math.sqrt(units))])
+
+
 def widened(moments: np.ndarray, alternatives: Iterable[np.ndarray]) -> np.ndarray:
     """A mean and deviation, with the deviation that other hyperparameters make it deserve."""
     others = np.array([moments, *alternatives])

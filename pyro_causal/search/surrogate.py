@@ -23,7 +23,7 @@ from pyro_causal.mechanisms.network import Given, Network
 from pyro_causal.policies.network import Input
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
-from pyro_causal.search.mixture import mixed, widened
+from pyro_causal.search.mixture import mixed, no_surer_than, widened
 
 # Up to this many trials a fit also starts from the priors' centre, in case the last was misled.
 _MOST_FOR_A_COLD_START = 100
@@ -76,6 +76,7 @@ class RewardModel:
 
     Attributes:
         guides: Networks that predictions are mixed with. The rest of the weight is its own.
+        networks: Those, and the ones that have no weight.
         penalty: What to take off the mean when choosing, given contexts, points and optimism.
     """
 
@@ -97,6 +98,7 @@ class RewardModel:
         self.scale = TargetScale(rewards, pooled_spread, settings.power_transform)
         self.penalty: Callable[[np.ndarray, np.ndarray, float], np.ndarray] | None = None
         self.guides: Sequence[Guide] = ()
+        self.networks: Sequence[Guide] = ()
         self.points, self._least_samples = self.actions.points(rows), float(samples.min())
         inputs, targets = self.inputs_of(rows), self.scale.encode(rewards)
         covariance = covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1])
@@ -142,6 +144,10 @@ class RewardModel:
 
         others = self.fitted.alternatives() if is_final and self.own_weight else ()
         moments = [widened(own(self.gp), map(own, others))]
+        if is_final and self.own_weight:
+            spreads = [guide.network.spread(guide.given(inputs)) for guide in self.networks]
+            units = float((self._least_samples / self.gp.multipliers).sum())
+            moments = [no_surer_than(moments[0], spreads, self.scale.spread, units)]
         for guide in self.guides:
             network, given = replace(guide.network, is_fine=True), guide.given(inputs)
             networks = network.alternatives() if is_final else ()

@@ -15,9 +15,9 @@ from pyro_causal.study.view import view_of
 CHAIN, SET_X = [("X", "M"), ("M", "Y")], pc.Scope({"X": []})
 
 
-def told(edges, **columns):
+def told(edges, method="auto", **columns):
     problem = pc.Problem(pc.CausalGraph(edges), "Y", {"X": pc.Real(-1, 1)}, "maximize", [])
-    study = pc.Study(problem, seed=0)
+    study = pc.Study(problem, method, 0)
     study.add_trials(pd.DataFrame(columns), scope=SET_X)
     return study
 
@@ -57,6 +57,27 @@ def test_a_mediator_may_have_shown_only_one_label():
     study = told(CHAIN, X=[-0.8, -0.4, 0, 0.4, 0.8], M=["dry"] * 5, Y=[1, 2, 3, 2, 1.5])
     low, high = study.recommend().value.interval(0.95)
     assert low < 2.5 < high
+
+
+@pytest.mark.parametrize("gap", [np.nan, np.inf, 1e300])
+def test_one_bad_reading_of_a_mediator_does_not_lose_the_others(gap):
+    x, noise = np.random.default_rng(0).uniform(-1, 1, (2, 25))
+    study, m = told(CHAIN, X=[0.0], M=[0.0], Y=[0.0]), x + 0.5 * noise
+    study.add_trial(SET_X, {"X": 0.1, "M": gap, "Y": 0.1})
+    study.add_trials(pd.DataFrame({"X": x, "M": m, "Y": m}), scope=SET_X)
+    found = study.predict({"X": 0.5})
+    assert abs(found.mean - 0.5) < 2.5 * found.stderr < 1
+    assert gap == 1e300 or view_of(study).own_weight(SET_X) < 0.9
+
+
+@pytest.mark.parametrize("method", ["auto", InformedCoCa()])
+def test_rare_large_losses_are_not_taken_for_dips_in_a_known_curve(method):
+    x, noise = np.linspace(-1, 1, 25), np.random.default_rng(0).normal(size=25)
+    order, fails = np.random.default_rng(0).permutation(25), np.isin(range(25), [5, 14, 19])
+    table = pd.DataFrame({"X": x, "M": 1 * fails, "Y": x - 20 * fails + 0.05 * noise})
+    value = told([*CHAIN, ("X", "Y")], method, **table.iloc[order]).recommend().value
+    # A unit loses 20 about one time in eight, so 25 of them show the mean to about 1.3.
+    assert value.stderr > 0.7
 
 
 def test_a_badly_measured_mediator_loses_its_weight():

@@ -10,9 +10,9 @@ from tests.study.systems import direct, drive, uniform_context
 BOTH, ONLY_A = pc.Scope({"A": ["C"], "B": ["C"]}), pc.Scope({"A": ["C"]})
 
 
-def rivals(**options):
+def rivals(confounded=(("B", "Y"),), **options):
     """B may be better left alone."""
-    graph = pc.CausalGraph([(name, "Y") for name in "ABC"], [("B", "Y")])
+    graph = pc.CausalGraph([(name, "Y") for name in "ABC"], confounded)
     actions = {"A": pc.Real(-1, 1), "B": pc.Real(-1, 1)}
     return pc.Study(pc.Problem(graph, "Y", actions, "maximize", ["C"]), seed=0, **options)
 
@@ -50,7 +50,8 @@ def test_a_best_action_in_a_far_corner_is_still_found(seed):
 
 
 def test_a_scopes_first_trial_uses_what_another_has_learned():
-    study = told(rivals(), BOTH, 30)
+    # Were B confounded, setting it would change the target's mechanism, and nothing be shared.
+    study = told(rivals([], method=InformedCoCa(scopes=[BOTH, ONLY_A])), BOTH, 30)
     trials = [study.ask(), study.ask()]
     assert [trial.scope for trial in trials] == [ONLY_A] * 2
     assert trials[0].act({"C": 0.9})["A"] > 0.3

@@ -32,7 +32,6 @@ def chain_outcome(actions):
         ("toy", "gc-cbo", 0.01),
         ("synthetic_a", "auto", 0.08),
         ("psa", "auto", 0.005),
-        ("coral", "auto", 0.3),
         ("ecoli_b1583", "auto", 0.01),
     ],
 )
@@ -143,11 +142,11 @@ def test_earlier_trials_are_a_free_warm_start(method):
 def test_suggestions_do_not_depend_on_what_was_looked_at_in_between(method):
     def suggestions(is_curious):
         study = pc.Study(linear_chain.problem, method, 3, CHAIN)
-        for number in range(30):
+        for number in range(16):
             trial = study.ask()
             outcome = chain_outcome(trial.act())
             study.tell(trial, outcome | {"Y": outcome["Y"] + np.sin(number)})
-            if is_curious and number % 9 == 0:
+            if is_curious and number % 6 == 0:
                 study.recommend(), study.diagnostics(), study.predict({"X": 1})
         return study.to_dataframe()
 

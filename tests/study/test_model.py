@@ -364,3 +364,20 @@ def test_a_gp_is_a_copy_and_needs_a_trial(method):
     before = study.predict({"X": 1.0}).mean
     study.gp(["X"]).y.add_(5.0)
     assert study.predict({"X": 1.0}).mean == before
+
+
+def test_a_variable_may_have_a_single_label():
+    graph, x = pc.CausalGraph([("X", "Y"), ("Batch", "Y")]), np.linspace(0, 1, 12)
+    study = pc.Study(pc.Problem(graph, "Y", {"X": pc.Real(0, 1)}, "maximize", []), seed=0)
+    y = 2 * x + 0.05 * np.random.default_rng(0).normal(size=12)
+    study.add_trials({"X": x, "Batch": ["b1"] * 12, "Y": y}, scope="X")
+    assert study.model().expectation("Y", {"X": 0.5}, seed=0).mean == pytest.approx(1, abs=0.06)
+
+
+def test_choices_that_mix_text_and_numbers_are_refused():
+    actions = {"X": pc.Categorical(["auto", 0, 1])}
+    study = pc.Study(pc.Problem(pc.CausalGraph([("X", "Y")]), "Y", actions, "maximize", []))
+    for outcome, choice in enumerate(["auto", 0, 1] * 3):
+        study.add_trial("X", {"X": choice, "Y": outcome})
+    with pytest.raises(pc.CausalError, match="'X' mix text and numbers"):
+        study.model()

@@ -39,13 +39,15 @@ class FittedModel:
         natural: dict[str, torch.Tensor] = {}
         for name, factor in self.layout.factors.items():
             mechanism = self.mechanisms[name]
-            inputs = {n: (natural if n in factor.witnesses else values)[n] for n in factor.inputs}
+            inputs = {
+                n: (natural if n in factor.natural_inputs else values)[n] for n in factor.inputs
+            }
             if name not in self.layout.natural:
                 values[name] = mechanism.sample(name, inputs, draw)
                 continue
-            untouched = inputs | {n: natural[n] for n in factor.movers}
+            untouched = inputs | {n: natural[n] for n in factor.district_parents}
             value = natural[name] = mechanism.sample(natural_site(name), untouched, draw)
-            if factor.movers:
+            if factor.district_parents:
                 value = mechanism.move(value, untouched, inputs, draw)
             values[name] = pyro.deterministic(name, value, event_dim=0)
         return values

@@ -40,7 +40,7 @@ class LearnedSCM(FittedSCM):
         self._settled: set[Hashable] = set()
         self._determined: dict[str, bool] = {}
         draws = {
-            f"{name}.{part}": values.reshape(_CHAINS, -1, *values.shape[1:]).numpy().copy()
+            f"{name}.{part}": values.unflatten(0, (_CHAINS, len(values) // _CHAINS)).numpy().copy()
             for name, mechanism in model.mechanisms.items()
             if name not in model.unlearned
             for part, values in mechanism.parameters(model.layout.diagram.parents[name]).items()

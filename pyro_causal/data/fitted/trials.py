@@ -30,7 +30,6 @@ from pyro_causal.problem.background import Background
 from pyro_causal.problem.domains import Categorical, Real
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
-from pyro_causal.problem.values import is_usable
 
 # With fewer rows than the first a mechanism is refused, and with fewer than the second it warns.
 _FEWEST_ROWS, _ENOUGH_ROWS = 5, 10
@@ -66,9 +65,7 @@ class Trials(LearnedModel):
         self, problem: Problem, background: Background, trials: Sequence[Record], seed: int
     ) -> None:
         super().__init__(problem, background, RewardScale(problem.direction))
-        self.update(
-            [replace(r, values={n: v for n, v in r.values.items() if is_usable(v)}) for r in trials]
-        )
+        self.update(trials)
         self._start_afresh(self.told)
         self._arguments = problem, background, list(trials), seed
         self._seed, self._scopes = seed, list(dict.fromkeys(trial.scope for trial in trials))
@@ -215,8 +212,8 @@ class Trials(LearnedModel):
         needed = set[str]()
         for wanted, world in [*asked, (evidence if crosses else NOTHING, {})]:
             used = layout.read_for(wanted, world) - world.keys()
-            witnesses = NOTHING.union(*(layout.factors[name].witnesses for name in used))
-            needed |= used | closure(witnesses, inside)
+            natural_inputs = NOTHING.union(*(layout.factors[name].natural_inputs for name in used))
+            needed |= used | closure(natural_inputs, inside)
         # Seeing a variable and all its inputs is the same as setting it. A confounded action also
         # tells of its confounder, unless the unit is known so fully that its noise shows that.
         moved = NOTHING.union(*(layout.diagram.descendants(w) - w.keys() for w in worlds))
@@ -263,6 +260,12 @@ class Trials(LearnedModel):
         encoder, domain = self.encoder(name), self._domains.get(name)
         found = [v for v in self._values(name, self._fitted_rows) if encoder.accepts(v)]
         if labels := encoder.labels:
+            if not all(isinstance(label, str) for label in labels):
+                raise CausalError(
+                    f"The choices of {name!r} mix text and numbers, and an SCM would take such a "
+                    "number for the position of a label. Write every choice as text, or use "
+                    "study.predict."
+                )
             found = [labels.index(label) for label in found if label in labels]
         values = np.array(found, dtype=float)
         if len(values) < (1 if is_set or name in self._given else _FEWEST_ROWS):

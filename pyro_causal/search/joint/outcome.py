@@ -23,7 +23,7 @@ from pyro_causal.search.joint.inputs import Inputs
 from pyro_causal.search.joint.method import JointMethod, KernelSpec
 from pyro_causal.search.joint.prior import CausalPrior, SetNetworks
 from pyro_causal.search.joint.surrogate import SetModel, Trials
-from pyro_causal.search.mixture import FEWEST_TO_JUDGE, blocks, mixed, weights_of
+from pyro_causal.search.mixture import FEWEST_TO_JUDGE, blocks, mixed, no_surer_than, weights_of
 from pyro_causal.search.tabulated import tabulate
 
 _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 24, 1.2
@@ -65,6 +65,7 @@ class Outcome:
         # The papers' surrogates are too sure of themselves to be trusted with a constraint.
         self._is_mixed = method.learns_mechanisms or not self._is_target
         self.rivals: list[SetNetworks] = []
+        self._networks: list[SetNetworks] = []
         self.weights = np.ones(1)
         self._bounds = problem.constraints.get(name)
         steps = reversed(list(enumerate(background.earlier, 1)))
@@ -142,7 +143,11 @@ class Outcome:
         """For one setting, allowing for uncertain hyperparameters and for its being chosen."""
         effective = self.inputs.effective(setting)
         rivals = [rival.estimate(effective) for rival in self.rivals]
-        reward = Estimate(*self._mixed(self.surrogate.estimate(effective), rivals))
+        own, units = self.surrogate.estimate(effective), sum(r.samples for r in self._records)
+        if self.weights[0] and units:
+            spreads = [each.spread(effective) for each in self._networks]
+            own = no_surer_than(own, spreads, self.surrogate.spread, units)
+        reward = Estimate(*self._mixed(own, rivals))
         reward = after_selection(reward) if is_winner else reward
         mean, sd = self._in_own_units(setting, np.array([[reward.mean, reward.stderr]]))
         # No model vouches for a constraint far from where it was measured.
@@ -213,6 +218,7 @@ class Outcome:
                 slice(runs[0].start, count),
             )
             weights = weights_of(own, forecasts, advantages, rewards[judged], multipliers)
+        self._networks = rivals
         self.rivals = [rival for rival, weight in zip(rivals, weights[1:], strict=True) if weight]
         self.weights = np.append(weights[0], weights[1:][weights[1:] > 0])
 

@@ -59,6 +59,12 @@ class SetNetworks:
             return self._as_rewards(widened(network.predict(given, 1)[0], others))
         return np.full(2, np.nan)
 
+    def spread(self, setting: Interventions) -> float:
+        """The standard deviation among single units under one setting; zero if it is unknown."""
+        networks = (self.networks[position] for position, _ in self._grouped(setting))
+        spread = sum(network.spread(self._given(network, setting)) for network in networks)
+        return float(self._as_rewards(np.array([0.0, spread]))[1])
+
     def forecast(self, settings: Interventions, trials: Sequence[Record], told: int) -> np.ndarray:
         """As `network_forecast`."""
         found = np.full((len(settings), 3), np.nan)

@@ -72,6 +72,22 @@ class JointSearch(Search):
             return Scope(), {}
         if self.observes:
             sets = sets[sets.any(1)]
+        levels = self._levels_among(sets, number, rng)
+        return Scope(dict.fromkeys(levels, ())), levels
+
+    def choose_actions(
+        self, number: int, stage: Stage, known: Mapping[str, Value]
+    ) -> dict[str, Value]:
+        """Only a trial that another search started comes without its levels."""
+        with isolated():
+            self._models.take_in_trials()
+        mask = np.array([[name in stage.actions for name in self._space.domains]])
+        return self._levels_among(mask, number, stream(self._setup.seed, Purpose.SCOPE, number))
+
+    def _levels_among(
+        self, sets: np.ndarray, number: int, rng: np.random.Generator
+    ) -> dict[str, Value]:
+        setup, models = self._setup, self._models
         # A prior knows nothing of failures, and may point straight at them.
         has_prior = setup.background.rows or any(setup.background.earlier)
         is_guided = has_prior and not models.unfinished("failed")
@@ -81,13 +97,7 @@ class JointSearch(Search):
                 chosen = self._by_the_surrogate(sets, rng)
             else:
                 chosen = self._from_the_design(number, sets, rng)
-        levels = setup.budget.within(chosen.levels(self._space, 0))
-        return Scope(dict.fromkeys(levels, ())), levels
-
-    def choose_actions(
-        self, number: int, stage: Stage, known: Mapping[str, Value]
-    ) -> dict[str, Value]:
-        return dict(self._setup.history.records[number].plan)
+        return setup.budget.within(chosen.levels(self._space, 0))
 
     def candidates(self) -> list[Best]:
         with isolated():
@@ -174,6 +184,9 @@ class JointSearch(Search):
         filling = SpaceFilling(self._models, sets)
         if first := filling.first_look():
             return first
+        if any(self._setup.background.earlier) and not self._models.trials:
+            # A step's first trial shows how far the level has shifted, which needs known levels.
+            sets = sets[sets.any(1)]
         chosen = self._most_promising(sets, rng)
         return filling.instead_of(chosen) or chosen
 

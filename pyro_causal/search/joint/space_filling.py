@@ -41,7 +41,8 @@ class SpaceFilling:
 
     def instead_of(self, chosen: Interventions) -> Interventions | None:
         """At every other trial, the point furthest from all, if `chosen` would teach little."""
-        if not self._is_allowed or len(self._started) % 2 or self._deviation(chosen)[0] > _SURE:
+        is_due = self._is_allowed and self._started and len(self._started) % 2 == 0
+        if not is_due or self._deviation(chosen)[0] > _SURE:
             return None
         space = self._models.space
         names = [name for name, is_set in zip(space.domains, self._mask, strict=True) if is_set]

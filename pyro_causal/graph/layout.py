@@ -22,7 +22,7 @@ class Factor:
     Attributes:
         inputs: All that its mechanism reads.
         earlier_district: The other members of its district among the earlier variables.
-        natural_inputs: The earlier_district that are not parents, of which it reads the natural values.
+        natural_inputs: Those of them that are not parents. It reads their natural values.
         district: Its district in the whole graph.
     """
 
@@ -68,7 +68,7 @@ class Layout:
         """The variables that may spoil the joint distribution of `wanted` under `actions`.
 
         If there are none, it is right whenever each mechanism fits its factor. Each district
-        must either keep its natural values, or use only factors that no action is a fellow of.
+        must either keep its natural values, or use only factors with no action in their district.
         """
         displaced = set(actions)
         for name, factor in self.factors.items():

@@ -103,7 +103,7 @@ def test_calling_a_model_follows_changes_to_its_kernel_and_gives_gradients():
     inputs = torch.tensor(points, requires_grad=True)
     with torch.enable_grad():
         model(inputs)[0].sum().backward()
-    slopes = (model.mean(points + [1e-6, 0]) - model.mean(points)) / 1e-6
+    slopes = (model.mean(points + np.array([1e-6, 0])) - model.mean(points)) / 1e-6
     assert inputs.grad[:, 0].numpy() == pytest.approx(slopes, abs=1e-3)
     model.noise = torch.tensor(5.0, dtype=torch.float64)
     assert (model(torch.tensor(points))[1] > before[1]).all()

@@ -200,3 +200,10 @@ def test_later_releases_migrate_in_order_once_and_wholly_or_not_at_all(storage, 
     monkeypatch.undo()
     with pytest.raises(pc.StorageError, match="newer than this release"):
         running.fail(4)
+
+
+def test_a_pending_trial_that_was_stored_without_its_levels_can_still_act(storage):
+    study = pc.Study.load(restore("unplanned_1.sql", storage))
+    (trial,) = study.pending
+    assert 2 <= trial.act()["X"] <= 3
+    assert trial.act() == pc.Study.load(storage).trial(trial.number).act()

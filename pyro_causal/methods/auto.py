@@ -38,7 +38,7 @@ class Coupled(JointMethod):
         return possibly_optimal(problem)
 
     def score(self, candidates: Candidates) -> np.ndarray:
-        return np.asarray(candidates.log_upper_bound() - np.log(candidates.cost))
+        return candidates.log_gain_for_cost()
 
 
 def auto(problem: Problem) -> InformedCoCa | Coupled:

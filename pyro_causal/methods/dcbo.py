@@ -15,8 +15,6 @@ from pyro_causal.search.joint.method import Candidates, JointMethod, KernelSpec
 from pyro_causal.search.method import ScopeLike
 
 _LOG_ODDS_FOR_MEMORY = 2.0
-# Another set can only win by driving one of those actions out of its domain, or by confounding.
-_LOG_ODDS_FOR_THE_NEAREST_SET = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +28,7 @@ class Remembering(JointMethod):
         as_count(self.memory, "memory", least=0)
 
     def score(self, candidates: Candidates) -> np.ndarray:
-        bonus = _LOG_ODDS_FOR_THE_NEAREST_SET * candidates.is_nearest
-        return np.asarray(candidates.log_upper_bound() + bonus - np.log(candidates.cost))
+        return candidates.log_gain_for_cost()
 
     def weighs_costs(self, budget: Budget) -> bool:
         # In the paper a step has a number of trials, not a budget.

@@ -44,6 +44,10 @@ def test_trials_overrule_wrong_observations(kind):
     assert within_cost.run("toy", f"auto-{kind}", 30_000, seed=0)["regret"] < 0.01
 
 
+def test_the_nearest_set_is_not_given_up_because_its_ends_look_alike():
+    assert within_cost.run("synthetic_b", "auto", 30_000, seed=3)["regret"] < 0.05
+
+
 def test_a_policy_is_learned_sooner_from_right_observations_and_as_well_from_wrong_ones():
     none, right, wrong = (
         informed_policies.run("dosing", kind, 0, 60) for kind in (None, "right", "mirrored")

@@ -22,6 +22,8 @@ from pyro_causal.search.method import ScopeLike
 _BOUNDS = ((2.0, 1.0), (4.0, 0.05), (8.0, 0.003))
 # They are narrower by this share where noise dominates, since one trial there settles little.
 _NARROWING = 0.4
+# Another set can only win by driving one of those actions out of its domain, or by confounding.
+_LOG_ODDS_FOR_THE_NEAREST_SET = 1.5
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,10 @@ class Candidates:
         sd = self.sd * (1 - _NARROWING * self.noise**2 / (self.noise**2 + self.sd**2))
         gain = np.max([w * (self.mean + k * sd - self.incumbent) for k, w in _BOUNDS], axis=0)
         return np.asarray(np.log(gain.clip(1e-300)) + gain.clip(max=0) + self.log_chance)
+
+    def log_gain_for_cost(self) -> np.ndarray:
+        bonus = _LOG_ODDS_FOR_THE_NEAREST_SET * self.is_nearest
+        return np.asarray(self.log_upper_bound() + bonus - np.log(self.cost))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -29,6 +29,8 @@ from pyro_causal.search.tabulated import tabulate
 _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 24, 1.2
 # As a share of each action's range.
 _NEAR_A_TRIAL = 0.1
+# A standard deviation, as a share of the rewards' spread.
+_PRECISE = 0.03
 
 
 class Outcome:
@@ -76,6 +78,7 @@ class Outcome:
         self._records = [record for _, record in earlier]
         self._rewards = [self._reward(record) for record in self._records]
         self._told = self._absorbed = 0
+        self._has_means = False
         self._fitted_to: tuple[int, ...] = ()
         self._weighed_at: tuple[int, ...] = ()
         self._tables = cache(self._table)
@@ -85,6 +88,7 @@ class Outcome:
         for record in filter(self._measures, trials[self._told :]):
             self._records.append(record)
             self._rewards.append(self._reward(record))
+            self._has_means |= record.samples > 1
         self._told, count = len(trials), len(self._records) - len(self._lags)
         last = checkpoint(count, _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS)
         if self._fitted_to != (last, observed):
@@ -106,7 +110,7 @@ class Outcome:
             pending and self.inputs.effective(pending),
         )
         rivals = [rival.predict(settings, pending) for rival in self.rivals]
-        if not self.weights[0] and not np.isnan(rivals).any():
+        if not self.weights[0] and not self._has_means and not np.isnan(rivals).any():
             own = np.zeros((len(settings), 3))
         else:
             own = self.surrogate.predict(settings, pending)
@@ -227,7 +231,12 @@ class Outcome:
         spare = own
         for rival in rivals:
             spare = np.where(np.isnan(rival), spare, rival)
-        return mixed(self.weights, [own, *(np.where(np.isnan(r), spare, r) for r in rivals)])
+        found = mixed(self.weights, [own, *(np.where(np.isnan(r), spare, r) for r in rivals)])
+        if not self._has_means:
+            return found
+        # Mechanisms fit means of many units only roughly, and must not overrule a precise one.
+        is_measured = own[..., 1:] < np.minimum(found[..., 1:], _PRECISE * self.surrogate.spread)
+        return np.where(is_measured, own, found)
 
     def _as_rewards(self, moments: np.ndarray) -> np.ndarray:
         return moments if self._is_target else self.scale.rewards(moments)

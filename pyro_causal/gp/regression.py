@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self, cast
 
 import numpy as np
@@ -67,9 +68,13 @@ class CachedGP(gp.models.GPModel):
     def given_only(self, keep: np.ndarray) -> Self:
         """A cheap copy that has learned only from the points in the mask `keep`."""
         twin = self.frozen()
-        twin.multipliers = np.where(keep, self.multipliers, NO_INFORMATION)
-        twin._factorise()
-        return twin
+        # Points that were added one by one can be too alike to factorise at once without noise.
+        for inflation in 10.0 ** np.arange(16):
+            twin.multipliers = np.where(keep, inflation * self.multipliers, NO_INFORMATION)
+            with suppress(np.linalg.LinAlgError):
+                twin._factorise()
+                return twin
+        return self.frozen()
 
     def extend(self, x: np.ndarray, y: float, multiplier: float = 1.0) -> tuple[float, float]:
         """Add one point, (1, features). Returns the mean and deviation that were expected there."""

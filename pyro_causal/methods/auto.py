@@ -33,6 +33,7 @@ class Coupled(JointMethod):
 
     learns_mechanisms: ClassVar[bool] = True
     recommends_untried: ClassVar[bool] = True
+    favoured_trials: ClassVar[float] = 8
 
     def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
         return possibly_optimal(problem)

@@ -1,5 +1,6 @@
 """What a method that picks its set and its levels together is made of."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ class Candidates:
         cost: In units of the cheapest trial that is not free, and at least 1.
         log_chance: That of meeting every constraint.
         trials: The number so far.
-        is_nearest: Whether it sets the actions nearest the target, through which all others act.
+        is_favoured: Whether it sets the actions nearest the target, while those are favoured.
     """
 
     mean: np.ndarray
@@ -71,7 +72,7 @@ class Candidates:
     cost: np.ndarray
     log_chance: np.ndarray
     trials: int
-    is_nearest: np.ndarray
+    is_favoured: np.ndarray
 
     def log_improvement(self) -> np.ndarray:
         """The expected improvement, of which a trial that breaks a constraint has none."""
@@ -88,7 +89,7 @@ class Candidates:
         return np.asarray(np.log(gain.clip(1e-300)) + gain.clip(max=0) + self.log_chance)
 
     def log_gain_for_cost(self) -> np.ndarray:
-        bonus = _LOG_ODDS_FOR_THE_NEAREST_SET * self.is_nearest
+        bonus = _LOG_ODDS_FOR_THE_NEAREST_SET * self.is_favoured
         return np.asarray(self.log_upper_bound() + bonus - np.log(self.cost))
 
 
@@ -103,6 +104,8 @@ class JointMethod(ABC):
     recommends_untried: ClassVar[bool] = False
     # Whether it first tries evenly spread levels, wherever it is unsure, even if it has a prior.
     fills_space: ClassVar[bool] = False
+    # The set nearest the target is favoured until it has had this many trials.
+    favoured_trials: ClassVar[float] = math.inf
 
     def __post_init__(self) -> None:
         if isinstance(self.sets, str) and self.sets in ("pomis", "mis"):

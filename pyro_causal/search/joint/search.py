@@ -196,6 +196,7 @@ class JointSearch(Search):
         starts, incumbent = self._incumbents(tried)
         spread, predict = models.target.surrogate.spread, models.predictor(pending)
         noise = models.target.noise / spread
+        is_early = (tried.masks == models.nearest).all(1).sum() < self._method.favoured_trials
         rules = repeats(pending.flat(), (tried + pending + models.unfinished("failed")).flat())
         least = self._prices.at(self._prices.cheapest) @ sets.T
         unit = least[least > 0].min() if least.any() else 1.0
@@ -209,7 +210,7 @@ class JointSearch(Search):
                 relative, count = np.maximum(cost / unit, 1.0), len(models.trials)
                 if not self._method.weighs_costs(self._setup.budget):
                     relative = np.ones(len(settings))
-                is_nearest = (settings.masks == models.nearest).all(1)
+                favoured = (settings.masks == models.nearest).all(1) & is_early
                 candidates = Candidates(
                     mean,
                     sd,
@@ -219,7 +220,7 @@ class JointSearch(Search):
                     relative,
                     scores,
                     count,
-                    is_nearest,
+                    favoured,
                 )
                 scores = self._method.score(candidates)
             filtered = sum((rule(settings.flat()) for rule in rules), np.zeros(len(settings)))

@@ -9,8 +9,10 @@ import numpy as np
 
 from pyro_causal.acquisition.functions import Acquisition, UpperBound
 from pyro_causal.gp.kernels import Trended
+from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.methods.coca import CoCa
+from pyro_causal.problem.background import Background
 from pyro_causal.problem.problem import Problem, possibly_optimal
 from pyro_causal.search.bandits import Bandit, Hindsight
 from pyro_causal.search.joint.method import Candidates, JointMethod
@@ -42,6 +44,14 @@ class Coupled(JointMethod):
         return candidates.log_gain_for_cost()
 
 
-def auto(problem: Problem) -> InformedCoCa | Coupled:
+def auto(problem: Problem, background: Background) -> CoCa | Coupled:
     scopes = possibly_optimal(problem)
-    return InformedCoCa(scopes=scopes) if any(map(contexts_of, scopes)) else Coupled()
+    if any(map(contexts_of, scopes)):
+        return InformedCoCa(scopes=scopes)
+    causes = diagram_of(problem.graph).ancestors([problem.target]) - {problem.target}
+    is_priced = any(len({*cost.amounts}) > 1 for cost in problem.costs.values())
+    is_plain = len(scopes) == 1 and causes == {*scopes[0]} and not problem.constraints
+    if is_plain and not is_priced and not background.rows and not any(background.earlier):
+        # The graph has nothing to add, and a single Gaussian process wastes fewer trials.
+        return CoCa(scopes=scopes, bandit=Hindsight(), acquisition=UpperBound(2.0))
+    return Coupled()

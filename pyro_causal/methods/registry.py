@@ -19,7 +19,7 @@ from pyro_causal.search.method import Method
 from pyro_causal.search.surrogate import Surrogate
 
 _BY_NAME: dict[str, Callable[[Setup], Method | JointMethod]] = {
-    "auto": lambda setup: auto(setup.problem),
+    "auto": lambda setup: auto(setup.problem, setup.background),
     "coca": lambda setup: CoCa(),
     "cobo": lambda setup: CoBO(),
     "cbo": lambda setup: CBO(),

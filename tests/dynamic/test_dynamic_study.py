@@ -89,7 +89,7 @@ def test_earlier_trials_are_used_while_the_system_stays_the_same_and_no_longer(m
 def test_six_steps_with_three_observed():
     model = missing_observations
     study = pc.optimize_dynamic(model.problem, 7, model.observations(0), samples=3000, seed=0)
-    assert study.decisions == [pytest.approx({"Z": -3}, abs=0.05)] * 6
+    assert study.decisions == [{"Z": -3}] * 6
     for regret in step_regrets(study, model.optimum, seed=0):
         assert abs(regret.mean) < 4 * regret.stderr
 

@@ -35,7 +35,7 @@ def test_known_intervention_sets(case):
 def test_known_scopes(case):
     scopes = pc.pomps(*question(case))
     assert len(scopes) == case["prototype_count"]
-    for optimal in case.get("natural_inputs", []):
+    for optimal in case.get("witnesses", []):
         assert set(scopes) & {pc.Scope(scope) for scope in optimal}
 
 

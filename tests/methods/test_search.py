@@ -101,7 +101,7 @@ def test_doing_nothing_can_be_best():
     assert (best.scope, best.act({"X": 1})) == (pc.Scope({}), {})
     assert len(alone) > 50
     assert best.value.mean == pytest.approx(alone.mean(), abs=0.002)
-    assert 0.9 * alone.sem() < best.value.stderr < 2 * alone.sem()
+    assert 0.9 * alone.sem() < best.value.stderr < 1.6 * alone.sem()
 
 
 def test_an_early_action_is_credited_with_what_a_later_one_makes_of_it():

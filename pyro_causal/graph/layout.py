@@ -68,7 +68,8 @@ class Layout:
         """The variables that may spoil the joint distribution of `wanted` under `actions`.
 
         If there are none, it is right whenever each mechanism fits its factor. Each district
-        must either keep its natural values, or use only factors with no action in their district.
+        must either keep its natural values, or use only factors whose `earlier_district` holds no
+        action.
         """
         displaced = set(actions)
         for name, factor in self.factors.items():

@@ -49,9 +49,9 @@ def auto(problem: Problem, background: Background) -> CoCa | Coupled:
     if any(map(contexts_of, scopes)):
         return InformedCoCa(scopes=scopes)
     causes = diagram_of(problem.graph).ancestors([problem.target]) - {problem.target}
-    is_priced = any(len({*cost.amounts}) > 1 for cost in problem.costs.values())
+    is_priced = not all(tariff.is_flat for tariff in problem.costs.values())
     is_plain = len(scopes) == 1 and causes == {*scopes[0]} and not problem.constraints
-    if is_plain and not is_priced and not background.rows and not any(background.earlier):
+    if is_plain and not is_priced and not background.has_data:
         # The graph has nothing to add, and a single Gaussian process wastes fewer trials.
         return CoCa(scopes=scopes, bandit=Hindsight(), acquisition=UpperBound(2.0))
     return Coupled()

@@ -22,5 +22,10 @@ class Background:
     earlier: Sequence[Sequence[Record]] = ()
 
     @property
+    def has_data(self) -> bool:
+        """Whether there are observations, or trials of earlier steps."""
+        return bool(self.rows) or any(self.earlier)
+
+    @property
     def rows(self) -> int:
         return len(next(iter(self.observations.values()), ()))

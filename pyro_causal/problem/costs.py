@@ -29,6 +29,11 @@ class Tariff:
     amounts: tuple[float, ...]
     function: Callable[[Any], float] | None = field(default=None, compare=False, repr=False)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether every level costs the same."""
+        return len({*self.amounts}) == 1
+
     def __call__(self, level: Value) -> float:
         if self.function is not None:
             return _ask(self.name, self.function, level)

@@ -60,7 +60,7 @@ class InformedSearch(BanditSearch):
         # A forced trial would ignore what is known of the constraints.
         is_forced = turn >= _FIRST_FORCED and turn.bit_count() == 1 and not problem.constraints
         novelty = _NOVELTY if is_forced else 0.0
-        if not typical or all(len({*problem.costs[name].amounts}) == 1 for name in space.domains):
+        if not typical or all(problem.costs[name].is_flat for name in space.domains):
             return Exploration(middle, corner, novelty, None)
         prices = Prices(space, problem.costs)
         others = self._setup.budget.least(scope.keys() - space.domains.keys())

@@ -89,8 +89,7 @@ class JointSearch(Search):
     ) -> dict[str, Value]:
         setup, models = self._setup, self._models
         # A prior knows nothing of failures, and may point straight at them.
-        has_prior = setup.background.rows or any(setup.background.earlier)
-        is_guided = has_prior and not models.unfinished("failed")
+        is_guided = setup.background.has_data and not models.unfinished("failed")
         with isolated():
             is_spanned = len(models.trials) >= first_trials(int(sets.sum(1).max()))
             if is_guided or is_spanned or self._spans_the_mechanisms():

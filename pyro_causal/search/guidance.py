@@ -19,6 +19,7 @@ from pyro_causal.problem.domains import Categorical, Domain, Integer
 from pyro_causal.search.choice import exploit, upper_bound
 from pyro_causal.search.induction import Task
 from pyro_causal.search.mixture import (
+    FEWEST_TO_JUDGE,
     blocks,
     has_advantage,
     network_forecast,
@@ -103,6 +104,9 @@ class Guidance:
 
     def _networks(self, stage: Stage, outcome: str | Node, has_trials: bool) -> list[Network]:
         learned, known = self._learned, frozenset(stage.inputs + stage.actions)
+        # Observations that no trial has checked could send the first trials to the worst corner.
+        if not has_trials and learned.told < FEWEST_TO_JUDGE:
+            return []
         wanted = frozenset([outcome] if isinstance(outcome, str) else outcome.reads)
         actions, found = known.intersection(self._scope), []
         for plan in learned.plans(wanted, actions, known - actions):

@@ -85,8 +85,11 @@ class LearnedModel:
             past = {name: mean for name, (mean, _) in self._given.items() if name not in unit}
             self._rows.append(replace(record, values={**values, **past}))
             self._rewards.append(self._reward(record.values[self._target]))
-        refits = _REFITS_AFTER_OBSERVING if self._first_trial >= _MANY_OBSERVATIONS else _REFITS
-        count = checkpoint(self.told, *refits)
+        # A mean of many units can outweigh all the observations.
+        is_slight = self._first_trial >= _MANY_OBSERVATIONS and not any(
+            record.samples > 1 for record in trials[: _REFITS[0]]
+        )
+        count = checkpoint(self.told, *(_REFITS_AFTER_OBSERVING if is_slight else _REFITS))
         if count != self.fitted_to:
             self._start_afresh(count)
         for key, mechanism in self._mechanisms.items():

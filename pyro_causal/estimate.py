@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 from pyro_causal.checks import is_finite_number
 from pyro_causal.errors import CausalError
 from pyro_causal.notebook import html_table
-from pyro_causal.wording import mean_words
+from pyro_causal.wording import mean_words, printable
 
 if TYPE_CHECKING:
     import numpy as np
 
 _CHAINS, _DRAWS = 4, 1000
+# A normal variable is below this many standard deviations with 95% probability.
+ONE_SIDED = NormalDist().inv_cdf(0.95)
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,24 @@ class Estimate:
         checks = [("Effective sample size", self.ess, ",.0f"), ("R-hat", self.r_hat, ".3f")]
         rows = [(name, format(value, form)) for name, value, form in checks if value is not None]
         return html_table(f"{self.name}: {in_words(self)}", rows)
+
+
+# What could still be gained, where nothing shows a limit to it.
+UNBOUNDED = Estimate(math.inf, math.inf, name="remaining")
+
+
+def at_most(estimate: Estimate) -> float:
+    """What the true value is below, with 95% probability."""
+    return estimate.mean + ONE_SIDED * estimate.stderr
+
+
+def remaining_words(remaining: Estimate, target: str) -> str:
+    if not math.isfinite(at_most(remaining)):
+        return "It is too early to say how much more trials could gain."
+    return (
+        f"More trials could improve the mean of {printable(target)} by about {remaining.mean:.2g}, "
+        f"and with 95% probability by less than {at_most(remaining):.2g}."
+    )
 
 
 def in_words(estimate: Estimate) -> str:

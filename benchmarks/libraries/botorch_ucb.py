@@ -33,7 +33,9 @@ class GPUCB:
         return Actor(self.problem, self.scope, self._explore)
 
     def tell(self, trial, outcome):
-        self.rows.append(trial.values | outcome)
+        # A setting that a table lacks gives no outcome.
+        if not math.isnan(outcome[self.problem.target]):
+            self.rows.append(trial.values | outcome)
 
     def recommend(self):
         return Actor(self.problem, self.scope, self._exploit)

@@ -10,6 +10,8 @@ import torch
 from pyro_causal.acquisition.space import ActionSpace
 
 MOST_SPREAD_POINTS = 256
+# A discrete space of up to this many settings is scored whole, if there is just one context.
+MOST_LISTED = 4096
 _MOST_AXES_FOR_CORNERS = 5
 _STEPS = np.array([-1.0, -1 / 3, 1 / 3, 1.0])
 _NUDGE, _LINE = 1e-4, np.array([0.003, 0.03, 0.2, 0.5, 1.0, 2.5, 8.0])
@@ -36,7 +38,7 @@ def maximise(
         rounds: The number of refinements.
         rank: Maps all the points so far and their results to scores, (contexts, k).
         shift: Moves the spread points, so that different trials look in different places.
-        most: The most spread points to score.
+        most: The most spread points to score. Twice as many settings are all scored.
     """
     count, size = len(starts), space.size
     spread = candidate_points(space, shift, most)
@@ -47,6 +49,7 @@ def maximise(
     )
     results = evaluate(points)
     scores = rank(points, results)
+    rounds *= len(spread) < space.count
     rows = np.arange(count)
     momentum = np.zeros((count, size))
     for _ in range(rounds):
@@ -101,7 +104,9 @@ def polish(score: Callable[[np.ndarray], np.ndarray], points: np.ndarray, steps:
 def candidate_points(
     space: ActionSpace, shift: np.ndarray | float = 0.0, most: int = MOST_SPREAD_POINTS
 ) -> np.ndarray:
-    """Points spread over the whole space, its bounds included."""
+    """Points spread over the whole space, its bounds included; or all, if they are few enough."""
+    if space.count <= 2 * most:
+        return space.grid()
     inside = (spread_points(space.size)[:most] + shift) % 1
     points = space.snap(np.concatenate([inside, _bounds(space.size)]))
     return np.unique(points, axis=0) if space.cell_widths.all() else points

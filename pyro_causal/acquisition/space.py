@@ -1,12 +1,14 @@
 """Actions as points of the unit cube, and as inputs of a kernel."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyro_causal.problem.domains import Categorical, Domain, Integer, Real, text_choices
+from pyro_causal.gp.blocks import Block, Role
+from pyro_causal.problem.domains import Categorical, Domain, Integer, Real, is_ranked, text_choices
 from pyro_causal.problem.values import Value
 
 # In widths of the domain. No kernel can tell further apart, and squares must stay finite.
@@ -14,7 +16,11 @@ _FURTHEST = 1e6
 
 
 class ActionSpace:
-    """One coordinate in [0, 1] for each action. Discrete domains cut it into equal cells."""
+    """One coordinate in [0, 1] for each action. Discrete domains cut it into equal cells.
+
+    Attributes:
+        count: The number of its settings, which is infinite if an action is real.
+    """
 
     def __init__(self, domains: Mapping[str, Domain]) -> None:
         self.domains = dict(domains)
@@ -23,6 +29,23 @@ class ActionSpace:
         self.cell_widths = np.array(
             [0 if isinstance(d, Real) else 1 / _cells(d) for d in domains.values()]
         )
+        self.count = math.prod(
+            math.inf if isinstance(d, Real) else float(_cells(d)) for d in domains.values()
+        )
+
+    def grid(self) -> np.ndarray:
+        """All the points of a discrete space."""
+        cells = np.rint(1 / self.cell_widths).astype(int)
+        return np.asarray((np.indices(tuple(cells)).reshape(self.size, -1).T + 0.5) / cells)
+
+    def neighbours(self, points: np.ndarray) -> np.ndarray:
+        """The points that differ from one of these in just one choice."""
+        found = [points[:0]]
+        for axis, (name, domain) in enumerate(self.domains.items()):
+            if isinstance(domain, Categorical):
+                found.append(points.repeat(_cells(domain), axis=0))
+                found[-1][:, axis] = np.tile(self.only([name]).grid()[:, 0], len(points))
+        return np.concatenate(found)
 
     def only(self, names: Iterable[str]) -> "ActionSpace":
         return ActionSpace({name: self.domains[name] for name in names})
@@ -69,14 +92,30 @@ class ActionSpace:
         return np.asarray(np.square(2 * points - 1) @ ordered / max(1, ordered.sum()))
 
     def features(self, points: np.ndarray) -> np.ndarray:
-        """Kernel inputs: the coordinate itself, or an indicator of each category."""
+        """Kernel inputs: the coordinate itself, or an indicator of each choice and any rank."""
         columns = []
         for axis, domain in enumerate(self.domains.values()):
-            column = points[..., axis, None]
-            if isinstance(domain, Categorical):
-                column = column * _cells(domain) // 1 == np.arange(_cells(domain))
-            columns.append(column)
+            if not isinstance(domain, Categorical):
+                columns.append(points[..., axis, None])
+                continue
+            cells = points[..., axis, None] * _cells(domain) // 1
+            columns.append(cells == np.arange(_cells(domain)))
+            if is_ranked(domain):
+                places = (np.array(domain.choices).argsort().argsort() + 0.5) / _cells(domain)
+                columns.append(places.take(cells.astype(int), mode="clip"))
         return np.concatenate(columns, axis=-1, dtype=float)
+
+    def blocks(self) -> list[Block]:
+        """What each run of `features` stands for."""
+        return [*itertools.chain(*map(_blocks, self.domains, self.domains.values()))]
+
+
+def _blocks(name: str, domain: Domain) -> list[Block]:
+    if not isinstance(domain, Categorical):
+        return [Block(name, Role.NUMBER)]
+    if is_ranked(domain):
+        return [Block(name, Role.RANKED_LABEL, _cells(domain)), Block(name, Role.NUMBER)]
+    return [Block(name, Role.LABEL, _cells(domain))]
 
 
 def _cells(domain: Integer | Categorical) -> int:

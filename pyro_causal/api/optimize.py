@@ -6,7 +6,7 @@ from typing import Any
 from tqdm import tqdm
 
 from pyro_causal.api.studies import DynamicStudy, Study
-from pyro_causal.checks import as_count, require_known
+from pyro_causal.checks import as_count, is_finite_number, require_known
 from pyro_causal.dynamic.simulation import StepSimulator, require_single_units
 from pyro_causal.dynamic.study import timeline_of
 from pyro_causal.errors import CausalError, StorageError
@@ -28,17 +28,25 @@ class Stopped(CausalError):
 
 
 def optimize(
-    problem: Problem, trials: int, samples: int = 1, progress: bool = True, **study_options: Any
+    problem: Problem,
+    trials: int,
+    samples: int = 1,
+    progress: bool = True,
+    *,
+    tolerance: float | None = None,
+    **study_options: Any,
 ) -> Study:
     """Run ask, act and tell against the problem's SCM, and return the study.
 
     Args:
         problem: A problem whose system is an `SCM`.
         trials: The number of trials, with any that `storage` already holds. There are fewer if a
-            `budget` runs out first.
+            `budget` runs out or the `tolerance` is reached first.
         samples: Each trial reports the mean of this many draws. Above 1, the problem must have
             only constant interventions.
         progress: Show a progress bar on standard error.
+        tolerance: Stop once a better policy could gain less than this in the target's mean, with
+            95% probability.
         **study_options: Passed to `Study`, such as `method`, `seed`, `storage` and `budget`.
 
     Raises:
@@ -50,6 +58,12 @@ def optimize(
         <X2 | C>
     """
     trials, samples = as_count(trials, "trials", least=0), as_count(samples, "samples")
+    if tolerance is not None and (
+        isinstance(tolerance, bool) or not is_finite_number(tolerance) or tolerance <= 0
+    ):
+        raise CausalError(
+            f"tolerance must be a positive number in the target's units, not {tolerance!r}."
+        )
     for option in study_options:
         require_known(option, list(inspect.signature(Study).parameters)[1:], "study option")
     storage = study_options.pop("storage", None)
@@ -59,7 +73,7 @@ def optimize(
     if storage is not None:
         loop_of(study).move_to(storage, adopts_seed=study_options.get("seed") is None)
     done = min(trials, len(view_of(study).records) - len(study.pending))
-    remaining = trials_to_run(study, trials)
+    remaining = trials_to_run(study, trials, tolerance)
     for trial in tqdm(
         remaining, "Trials", trials, initial=done, unit="trial", disable=not progress
     ):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyro_causal.bench.playing import Policy, Row
+from pyro_causal.bench.playing import Policy, Row, play, play_trial
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.problem import Problem
 
@@ -39,6 +39,17 @@ class Benchmark(ABC):
     @abstractmethod
     def judge(self, policy: Policy, seed: int) -> Verdict:
         """What `policy` earns over all contexts."""
+
+    def play(self, trial: Policy, seed: int) -> Row:
+        """The observed variables of one unit."""
+        return play_trial(self.problem, trial, seed)
+
+    def observe(self, units: int, seed: int) -> pd.DataFrame:
+        return pd.DataFrame(play(self.problem, Scope(), dict, units, seed))
+
+    def further_measures(self, rows: Sequence[Row]) -> dict[str, float]:
+        """Of all a run's trials so far."""
+        return {}
 
     @property
     def sign(self) -> int:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pyro_causal.bench import constant_means, true_means
 from pyro_causal.bench.benchmark import Benchmark
+from pyro_causal.bench.lookup import lookup_benchmark
 from pyro_causal.bench.networks import network_benchmark
 from pyro_causal.bench.playing import scm_of
 from pyro_causal.bench.random_scms import random_benchmark
@@ -24,6 +25,7 @@ from pyro_causal.tables.disk import read_bytes
 _FAMILIES = {"random": random_benchmark, "network": network_benchmark}
 _RANDOM = re.compile(r"(random|network):(\d{1,9})(?:-(\d{1,9}))?")
 _NOISY = re.compile(r"cosine:noise=(\d{1,6}(?:\.\d{1,9})?)")
+_TABLE = re.compile(r"(.+?\.(?:csv|tsv|xlsx))((?::.*)?)", re.IGNORECASE)
 _MOST_IN_A_RANGE = 10_000
 _LARGEST_FILE = 2**26
 # What the best scope sets, in the models that have several scopes.
@@ -82,8 +84,9 @@ def benchmark_of(source: Source) -> Benchmark:
 
 
 def _sources(name: str) -> list[Source]:
-    if is_python_file(name):
-        source = Source(str(Path(name)), str(Path(name).resolve()), _digest(name))
+    if (table := _TABLE.fullmatch(name)) or is_python_file(name):
+        file, options = table.groups() if table else (name, "")
+        source = Source(f"{Path(file)}{options}", str(Path(file).resolve()), _digest(file))
         # Now, so that a fault in the file is reported once and not by every run.
         benchmark_of(source)
         return [source]
@@ -110,6 +113,8 @@ def _from_file(source: Source, path: str) -> Benchmark:
             f"{path} is not as it was when the command started. Give every worker the same file "
             "at that path, and leave it alone until the end."
         )
+    if table := _TABLE.fullmatch(source.name):
+        return lookup_benchmark(path, table[2].split(":")[1:])
     defined = definitions_of(path)
     problem, optimum = defined["problem"], defined.get("optimum")
     scm_of(problem)

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from pyro_causal.api.studies import Study
 from pyro_causal.bench.benchmark import Benchmark
 from pyro_causal.bench.catalogue import Source, benchmark_of
-from pyro_causal.bench.playing import Policy, Row, play, play_trial
+from pyro_causal.bench.playing import Policy, Row
 from pyro_causal.errors import CausalError, CausalWarning, Infeasible
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope
@@ -101,13 +101,15 @@ def _checkpoints(run: Run) -> Iterator[Record]:
     )
     seconds, cost, value_sum, done = 0.0, 0.0, 0.0, 0
     played: Counter[str] = Counter()
+    history: list[Row] = []
     for count in run.checkpoints:
         trials: dict[Scope, list[Row]] = {}
         for number in range(done, count):
             trial = optimiser.ask()
-            row = play_trial(problem, trial, _seed(run, number))
+            row = benchmark.play(trial, _seed(run, number))
             optimiser.tell(trial, {n: value for n, value in row.items() if n not in trial.scope})
             trials.setdefault(trial.scope, []).append(row)
+            history.append(row)
         seconds += time.thread_time() - start
         recent = 0.0
         for position, (scope, rows) in enumerate(trials.items()):
@@ -128,7 +130,7 @@ def _checkpoints(run: Run) -> Iterator[Record]:
         }
         yield {
             "trials": count,
-            "measures": _known(measures | verdicts),
+            "measures": _known(measures | verdicts | benchmark.further_measures(history)),
             "played": dict(played),
             "recommended": scope_text,
         }
@@ -172,8 +174,7 @@ def _known(measures: dict[str, float | None]) -> dict[str, float]:
 def _observations(run: Run, benchmark: Benchmark) -> pd.DataFrame | None:
     if not run.observations:
         return None
-    seed = _seed(run, _OBSERVING, 0)
-    return pd.DataFrame(play(benchmark.problem, Scope(), dict, run.observations, seed))
+    return benchmark.observe(run.observations, _seed(run, _OBSERVING, 0))
 
 
 def _seed(run: Run, *position: int) -> int:

@@ -8,6 +8,7 @@ from pyro_causal.cli.instructions import describe_instructions, instructions
 from pyro_causal.cli.stored import add_trial_arguments, open_study, study_of, values_for
 from pyro_causal.errors import warn
 from pyro_causal.graph.scope import contexts_of
+from pyro_causal.problem.values import is_usable
 from pyro_causal.study.view import view_of
 
 describe = describe_instructions
@@ -31,7 +32,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         if name not in record.values:
             use = "a later act" if name in contexts_of(trial.scope) else "tell"
             warn(f"{name!r} is not needed now, and was not kept. Give it again to {use}.")
-        elif value != record.values[name]:
+        elif value != record.values[name] and is_usable(value):
             warn(
                 f"{name!r} is already {record.values[name]!r} in this trial, and the levels stay. "
                 "If that was wrong, give its true value to tell."

@@ -53,7 +53,7 @@ def _value(name: str, text: str, domain: Domain | None, is_labelled: bool) -> Va
         return choice
     if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
         return text[1:-1]
-    if is_labelled:
+    if is_labelled and text.lower() != "nan":
         return text
     numeral = in_ascii(text)
     if _NUMBER.fullmatch(numeral):

@@ -20,6 +20,7 @@ _WIDEST_SCOPE = 60
 _GROUP = ("problem", "method", "trials")
 _REGRETS = ("mean_regret", "recent_regret", "cumulative_regret", "simple_regret")
 _MEDIAN = "median_simple_regret"
+_OF_A_TABLE = ("best_value", "repeats")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="PROBLEM",
         help="a built-in model, cosine:noise=SD, random:SEED, random:FIRST-LAST, network:SEED, "
-        "network:FIRST-LAST or FILE.py",
+        "network:FIRST-LAST, FILE.py, or a table of measured settings as "
+        "FILE.csv[:target=NAME][:context=NAME][:minimize]",
     )
     add("--methods", nargs="+", default=["auto"], metavar="NAME", help="default: auto")
     add("--trials", type=int, default=100, metavar="N", help="in each run; default: 100")
@@ -94,7 +96,7 @@ def describe(result: dict[str, Any]) -> str:
             _GROUP,
             ("mean_value", "recommended_value", *rest),
         ),
-        _wide(rows + medians, _GROUP, (_MEDIAN, "covered", "optimism")),
+        _wide(rows + medians, _GROUP, (_MEDIAN, "covered", "optimism", *_OF_A_TABLE)),
         _wide(rows, (*_GROUP, "scope"), ("played", "recommended")),
         "\n".join(
             "Failed: {problem}, {method}, seed {seed}: {error}".format_map(failure)

@@ -11,6 +11,7 @@ from pyro_causal.cli.stored import AnyStudy, add_study_argument, open_study, ste
 from pyro_causal.cli.wording import estimate_json, estimate_words, policy_lines
 from pyro_causal.dynamic.study import DynamicView
 from pyro_causal.errors import CausalError
+from pyro_causal.estimate import UNBOUNDED, Estimate, remaining_words
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.storage.plain import scope_data
 from pyro_causal.study.recommendation import Recommendation
@@ -46,7 +47,9 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "trials": len(view_of(present).completed),
         "scope": scope_data(best.scope),
         "value": estimate_json(best.value),
+        "remaining": estimate_json(best.remaining),
         "constraints": {name: estimate_json(mean) for name, mean in best.constraints.items()},
+        "is_committed": options.step is not None,
         "policy": policy,
         "saved": options.save,
     }
@@ -63,12 +66,22 @@ def _committed(study: AnyStudy, step: int) -> tuple[Study, Recommendation]:
     return study.studies[step], DynamicView(study).committed(step)
 
 
+def _remaining_lines(result: dict[str, Any]) -> list[str]:
+    if result["is_committed"]:
+        return []
+    mean, stderr = result["remaining"]["mean"], result["remaining"]["stderr"]
+    return [
+        remaining_words(UNBOUNDED if stderr is None else Estimate(mean, stderr), result["target"])
+    ]
+
+
 def describe(result: dict[str, Any]) -> str:
     means = {result["target"]: result["value"], **result["constraints"]}
     lines = [
         f"Best scope: {Scope(result['scope'])}",
         *(f"Mean of {name}: {estimate_words(mean)}" for name, mean in means.items()),
         f"From {counted(result['trials'], 'complete trial')}",
+        *_remaining_lines(result),
         "",
         *policy_lines(result["policy"]),
     ]

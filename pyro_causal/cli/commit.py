@@ -11,7 +11,6 @@ from pyro_causal.cli.stored import (
     command_line,
     open_study,
     values_for,
-    warn_of_levels,
 )
 from pyro_causal.cli.wording import decision_json, decision_words
 from pyro_causal.dynamic.study import DynamicView
@@ -40,7 +39,6 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         raise NoOutcomeYet("No trial of this step is complete. Tell one, or give the levels.")
     decision = study.commit(levels if is_chosen else None)
     constants = {name: level for name, level in decision.items() if not callable(level)}
-    warn_of_levels(study.problem.actions, [constants])
     step = study.step - 1
     result = {"step": step, "steps": study.problem.steps, "set": decision_json(decision)}
     if len(constants) < len(decision):

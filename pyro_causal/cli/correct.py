@@ -9,9 +9,8 @@ from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.stored import (
     add_trial_arguments,
     open_study,
+    readings_for,
     steps_of,
-    values_for,
-    warn_of_levels,
 )
 from pyro_causal.errors import CausalError
 from pyro_causal.study.view import view_of
@@ -29,20 +28,22 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     study = open_study(options)
     present = steps_of(study)[-1]
     before = len(corrections_json(present))
-    study.correct(options.trial, values_for(study, options))
+    values, errors = readings_for(study, options)
+    old, was_wild = view_of(present).record(options.trial), view_of(present).is_wild(options.trial)
+    study.correct(options.trial, values, stderr=errors)
     record = view_of(present).record(options.trial)
-    if record.state == "complete":
-        warn_of_levels(present.problem.actions, [record.actions])
     return {
         "trial": options.trial,
         "state": record.state,
+        "confirmed": was_wild and record == old,
         "corrections": corrections_json(present)[before:],
     }
 
 
 def describe(result: dict[str, Any]) -> str:
     lines = [correction_words(change) for change in result["corrections"]]
-    return "\n".join(lines) or f"Trial {result['trial']} already has those values."
+    same = "is confirmed, and counts" if result["confirmed"] else "already has those values"
+    return "\n".join(lines) or f"Trial {result['trial']} {same}."
 
 
 def corrections_json(study: Study) -> list[dict[str, Any]]:

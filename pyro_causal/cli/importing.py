@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from pyro_causal.checks import listing
-from pyro_causal.cli.stored import add_study_argument, open_study, steps_of, warn_of_levels
+from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
 from pyro_causal.errors import warn
 from pyro_causal.study.view import view_of
 from pyro_causal.wording import counted
@@ -21,7 +21,6 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     numbers = study.add_trials(options.table, scope=options.scope)
     present = steps_of(study)[-1]
     records = [view_of(present).record(number) for number in numbers]
-    warn_of_levels(present.problem.actions, (r.actions for r in records if r.state == "complete"))
     scopes = dict.fromkeys(record.scope for record in records)
     if others := [scope for scope in scopes if scope not in present.scopes]:
         warn(

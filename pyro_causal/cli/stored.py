@@ -3,15 +3,13 @@
 import argparse
 import re
 import shlex
-from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from pyro_causal.api.studies import DynamicStudy, Study, load
 from pyro_causal.cli.assignments import read_assignments
-from pyro_causal.errors import warn
-from pyro_causal.problem.domains import Domain, holds
 from pyro_causal.problem.values import Value
 from pyro_causal.study.acting import in_full
+from pyro_causal.study.frames import error_headings
 from pyro_causal.study.loop import Trial
 from pyro_causal.study.view import view_of
 
@@ -41,15 +39,15 @@ def study_of(trial: Trial, study: AnyStudy) -> Study:
     return next(step for step in steps_of(study) if view_of(step).has(trial))
 
 
-def warn_of_levels(domains: Mapping[str, Domain], settings: Iterable[Mapping[str, Value]]) -> None:
-    """A level outside its domain is allowed, but is more often a slip of the finger."""
-    strays = {n: v for levels in settings for n, v in levels.items() if not holds(domains[n], v)}
-    for name, level in strays.items():
-        warn(f"{name!r} is {level}, outside its domain {domains[name]}. It is kept as given.")
-
-
 def values_for(study: AnyStudy, options: argparse.Namespace) -> dict[str, Value]:
     """The typed values, by full names. A dynamic study's may be spelt `Y` or `Y[t-1]`."""
+    return readings_for(study, options, with_errors=False)[0]
+
+
+def readings_for(
+    study: AnyStudy, options: argparse.Namespace, with_errors: bool = True
+) -> tuple[dict[str, Value], dict[str, Any]]:
+    """The same, and the standard errors that were typed as `Y_stderr`."""
     present = steps_of(study)[-1]
     view, domains = view_of(present), present.problem.actions
     nodes = dict.fromkeys(present.problem.graph.nodes)
@@ -57,8 +55,11 @@ def values_for(study: AnyStudy, options: argparse.Namespace) -> dict[str, Value]
     full |= {name: name for name in nodes}
     labelled = [typed for typed, name in full.items() if view.kinds.get(name) == "text"]
     by_spelling = {typed: domains[name] for typed, name in full.items() if name in domains}
-    typed_values = read_assignments(options.values, full, by_spelling, labelled)
-    return in_full(typed_values, full, "the command")
+    is_typed = with_errors and any("stderr" in word.casefold() for word in options.values)
+    of_errors = error_headings(full) if is_typed else {}
+    values = read_assignments(options.values, full | of_errors, by_spelling, labelled)
+    errors = {typed: values.pop(typed) for typed in of_errors if typed in values}
+    return in_full(values, full, "the command"), in_full(errors, of_errors, "the command")
 
 
 def command_line(verb: str, options: argparse.Namespace, *words: object) -> str:

@@ -7,9 +7,8 @@ from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.stored import (
     add_trial_arguments,
     open_study,
+    readings_for,
     study_of,
-    values_for,
-    warn_of_levels,
 )
 from pyro_causal.study.view import view_of
 from pyro_causal.wording import levels_words
@@ -18,7 +17,9 @@ from pyro_causal.wording import levels_words
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_trial_arguments(parser)
     add_values_argument(
-        parser, "the target, anything else seen, and any level that was set otherwise"
+        parser,
+        "the target, anything else seen, any level that was set otherwise, and any known "
+        "standard error, as in Y_stderr=0.3",
     )
     parser.add_argument(
         "--samples", type=int, default=1, metavar="N", help="the values are means of N units"
@@ -28,11 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def compute(options: argparse.Namespace) -> dict[str, Any]:
     study = open_study(options)
     trial = study.trial(options.trial)
-    study.tell(trial, values_for(study, options), samples=options.samples)
-    present = study_of(trial, study)
-    record = view_of(present).record(trial.number)
-    if record.state == "complete":
-        warn_of_levels(present.problem.actions, [record.actions])
+    values, errors = readings_for(study, options)
+    study.tell(trial, values, samples=options.samples, stderr=errors)
+    record = view_of(study_of(trial, study)).record(trial.number)
     return {"trial": record.number, "state": record.state, "values": dict(record.values)}
 
 

@@ -53,7 +53,9 @@ def recipe_at(
     remembered = range(number)[::-1][: method.memory if isinstance(method, Remembering) else 0]
     earlier, timeless = [], slice_of(whole, -1)
     for step in remembered:
-        told = loops[step].ledger.history.completed[: commitments[step].told]
+        ledger = loops[step].ledger
+        counted = {r.number for r in ledger.history.completed[: commitments[step].told]}
+        told = [record for record in ledger.screened.completed if record.number in counted]
         earlier.append(moved(told[-_MOST_REMEMBERED_TRIALS:], number - step, problem, timeless))
     if whole.contexts and isinstance(own, JointMethod):
         # As in Theorem 1; the spread was kept only for steps with policies.
@@ -110,7 +112,7 @@ def _frozen(best: Recommendation, number: int) -> FrozenPolicy:
 
 def _value_of(study: BaseStudy, levels: Mapping[str, Value]) -> Estimate | None:
     """None if the method learns each scope apart, and has tried none that sets these actions."""
-    if not (told := loop_of(study).ledger.history.completed):
+    if not (told := loop_of(study).ledger.screened.completed):
         return None
     with suppress(CausalError):
         return study.predict(levels)
@@ -122,6 +124,7 @@ def _value_of(study: BaseStudy, levels: Mapping[str, Value]) -> Estimate | None:
         if record.scope.keys() == levels.keys()
         and (seen := contexts_of(record.scope))
         and seen.isdisjoint(effects)
+        and None not in map(record.values.get, seen)
     ][-_MOST_CONTEXTS:]
     with suppress(CausalError):
         if len(rows) > 1:
@@ -141,11 +144,12 @@ def _measured_state(
     What the actions affect is taken from the half of their trials that came nearest the decision.
     """
     problem, seen = study.problem, contexts_of(scope)
-    units = [record for record in loop_of(study).ledger.history.completed if record.samples == 1]
+    units = [record for record in loop_of(study).ledger.screened.completed if record.samples == 1]
     alike = [
         record.values
         for record in units
         if record.scope.keys() == scope.keys() and seen <= contexts_of(record.scope)
+        if None not in map(record.values.get, seen)
     ][-_MOST_CONTEXTS:]
     chosen = [act(row) for row in alike]
     if scope and alike:

@@ -22,6 +22,7 @@ from pyro_causal.study.acting import in_full
 from pyro_causal.study.frames import OWN_COLUMNS, headings_of
 from pyro_causal.study.importing import read_rows
 from pyro_causal.study.loop import AnyMethod, Loop, Storage, Trial
+from pyro_causal.study.reading import ERROR_SUFFIX
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import StudyKind, loop_of, study_on
 from pyro_causal.tables import TableSource
@@ -129,7 +130,14 @@ class BaseDynamicStudy(Generic[StudyKind]):
         """The pending trial of the present step with this number."""
         return self._present().trial(number)
 
-    def tell(self, trial: Trial | int, outcome: Mapping[str, Any], *, samples: int = 1) -> None:
+    def tell(
+        self,
+        trial: Trial | int,
+        outcome: Mapping[str, Any],
+        *,
+        samples: int = 1,
+        stderr: Mapping[str, float] | None = None,
+    ) -> None:
         """As `Study.tell`. The present step's variables may also go by their bare names.
 
         Earlier ones may be spelt `Y[t-1]`. They are left out, unless they are contexts or directly
@@ -138,14 +146,23 @@ class BaseDynamicStudy(Generic[StudyKind]):
         study = self._present()
         elsewhere = {*self.problem.graph.nodes} - {*study.problem.graph.nodes}
         values = {n: v for n, v in self._in_full(outcome, "outcome").items() if n not in elsewhere}
-        study.tell(trial, values, samples=samples)
+        errors = {n: e for n, e in self._errors(stderr).items() if n not in elsewhere}
+        study.tell(trial, values, samples=samples, stderr=errors)
 
     def fail(self, trial: Trial | int) -> None:
         self._present().fail(trial)
 
-    def correct(self, trial: Trial | int, outcome: Mapping[str, Any]) -> None:
+    def correct(
+        self,
+        trial: Trial | int,
+        outcome: Mapping[str, Any],
+        *,
+        stderr: Mapping[str, float] | None = None,
+    ) -> None:
         """As `Study.correct`, for a trial of the present step."""
-        self._present().correct(trial, self._in_full(outcome, "outcome"))
+        self._present().correct(
+            trial, self._in_full(outcome, "outcome"), stderr=self._errors(stderr)
+        )
 
     def add_trials(
         self, table: TableSource, *, scope: Scope | Iterable[str] | None = None
@@ -208,6 +225,9 @@ class BaseDynamicStudy(Generic[StudyKind]):
         given = as_mapping(values, argument, self.problem.target)
         return in_full(given, self._timeline.loops[-1].ledger.aliases, argument)
 
+    def _errors(self, stderr: object) -> dict[str, Any]:
+        return {} if stderr is None else self._in_full(stderr, "stderr")
+
     def _checked(self, loop: Loop, actions: object) -> dict[str, Value]:
         levels = {n: plain(n, level) for n, level in self._in_full(actions, "actions").items()}
         domains, most = loop.ledger.problem.actions, self.problem.max_actions
@@ -268,5 +288,7 @@ def _bare(actions: Mapping[str, Any]) -> dict[str, Any]:
 
 def _relative(name: str, number: int) -> str:
     """As a heading, which must differ from those of a table's own columns."""
+    if name.endswith(ERROR_SUFFIX) and split(name.removesuffix(ERROR_SUFFIX))[1] is not None:
+        return _relative(name.removesuffix(ERROR_SUFFIX), number) + ERROR_SUFFIX
     short = relative(name, number)
     return f"{short}[t]" if short != name and short in ("step", *OWN_COLUMNS) else short

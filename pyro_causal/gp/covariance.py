@@ -5,7 +5,7 @@ on small arrays, where Pyro's overhead outweighs the sums, so the usual ones hav
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self, cast
 
@@ -179,6 +179,43 @@ class _ClosedTrended(Covariance):
             return np.append(local_pullback(slope), own)
 
         return local + trend, pullback
+
+
+class Tied(Covariance):
+    """Another covariance, in which runs of inputs of these `widths` share a length scale.
+
+    A few trials can show how much a factor matters, but not how much each of its levels does.
+    """
+
+    def __init__(self, inner: Covariance, widths: Sequence[int], centres: Sequence[float]) -> None:
+        first, sizes = inner.names.index("lengthscale"), np.ones(len(inner.names), dtype=int)
+        self._sizes = np.concatenate([sizes[:first], widths, sizes[first + sum(widths) :]])
+        self._starts, self._inner = self._sizes.cumsum() - self._sizes, inner
+        self.names = [inner.names[start] for start in self._starts]
+        self.initial, self.widths = inner.initial[self._starts], inner.widths[self._starts]
+        self.initial[first : first + len(centres)] = np.log(centres)
+        self.load(self.initial)
+
+    def to_pyro(self) -> gp.kernels.Kernel:
+        return self._inner.to_pyro()
+
+    def twin(self, parameters: np.ndarray) -> Self:
+        twin = copy.copy(self)
+        twin._inner = self._inner.twin(parameters.repeat(self._sizes))
+        return twin
+
+    def load(self, parameters: np.ndarray) -> None:
+        self._inner.load(parameters.repeat(self._sizes))
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self._inner.between(first, second)
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray:
+        return self._inner.diagonal(points)
+
+    def with_pullback(self, points: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        matrix, pullback = self._inner.with_pullback(points)
+        return matrix, lambda slope: np.add.reduceat(pullback(slope), self._starts)
 
 
 class CurvedCovariance(Covariance):

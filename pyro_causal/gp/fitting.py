@@ -79,7 +79,13 @@ class Fit:
                     break
             covariance, noise = gp.covariance.twin(point[:-1]), math.exp(point[-1])
             yield regression_for(
-                gp.inputs, gp.targets, covariance, noise, gp.multipliers, self.size
+                gp.inputs,
+                gp.targets,
+                covariance,
+                noise,
+                gp.learned_multipliers,
+                self.size,
+                gp.known,
             )
 
 
@@ -92,27 +98,28 @@ def fit(
     noise: Noise = Noise(),
     size: Size = Size(),
     first_kept: int | None = None,
+    known: np.ndarray | float = 0.0,
 ) -> Fit:
     """The model of the best hyperparameters that searches from `starts` visit.
 
     A start of None is the priors' centre. If there are too many points to tune by, those from
-    `first_kept` on are preferred.
+    `first_kept` on are preferred. Each point's `known` variance adds to the noise that is learned.
     """
-    multipliers = multipliers * np.ones(len(X))
+    multipliers, known = multipliers * np.ones(len(X)), known * np.ones(len(X))
     rows = _tuning_rows(len(X), size.tuning, first_kept)
-    loss = Loss(X[rows], y[rows], covariance, multipliers[rows], noise)
+    loss = Loss(X[rows], y[rows], covariance, multipliers[rows], noise, known[rows])
     for start in starts:
         start = loss.start if start is None else start
         minimize(loss, start, jac=True, method="L-BFGS-B", bounds=loss.bounds, options=_STOPPING)
     best = loss.best
     covariance = covariance.twin(best[:-1])
-    gp = regression_for(X, y, covariance, math.exp(best[-1]), multipliers, size)
+    gp = regression_for(X, y, covariance, math.exp(best[-1]), multipliers, size, known)
     if first_kept and first_kept > size.tuning:
         # A few of the points show the curve's shape well enough, but not the size of the noise.
         squares = np.square(np.divide(*gp.held_out()[:first_kept].T))
         ratio = squares.mean() / squares[rows[rows < first_kept]].mean() if squares.all() else 1.0
         best = np.append(best[:-1], np.clip(best[-1] + math.log(ratio), *loss.bounds[-1]))
-        gp = regression_for(X, y, covariance, math.exp(best[-1]), multipliers, size)
+        gp = regression_for(X, y, covariance, math.exp(best[-1]), multipliers, size, known)
     return Fit(gp, best, loss.penalty(best)[0], loss, size, rows)
 
 
@@ -123,13 +130,16 @@ def regression_for(
     noise: float,
     multipliers: np.ndarray | float,
     size: Size = Size(),
+    known: np.ndarray | float = 0.0,
 ) -> CachedGP:
     # More noise makes any finite covariance matrix positive definite.
     for inflated in noise * 10.0 ** np.arange(16):
         with suppress(np.linalg.LinAlgError, ValueError):
-            if len(X) <= size.exact:
-                return Regression(X, y, covariance, float(inflated), multipliers)
-            return SparseRegression(X, y, covariance, float(inflated), multipliers, size.inducing)
+            parts = X, y, covariance, float(inflated), multipliers + known / inflated
+            is_exact = len(X) <= size.exact
+            gp = Regression(*parts) if is_exact else SparseRegression(*parts, size.inducing)
+            gp.known = gp.known + known
+            return gp
     raise CausalError("The kernel gives no valid covariance matrix; check it for NaN.")
 
 
@@ -143,7 +153,9 @@ class Loss:
         covariance: Covariance,
         multipliers: np.ndarray | float = 1.0,
         noise: Noise = Noise(),
+        known: np.ndarray | float = 0.0,
     ) -> None:
+        self.known = known
         self.X, self.y, self.covariance, self.multipliers = X, y, covariance, multipliers
         reach = covariance.initial[:, None] + np.outer(covariance.widths, [-_REACH, _REACH])
         self.bounds = np.vstack([reach, [math.log(noise.least), math.log(noise.most)]])
@@ -156,7 +168,7 @@ class Loss:
         noise = math.exp(point[-1]) * self.multipliers
         matrix, pullback = self.covariance.with_pullback(self.X)
         matrix += self.covariance.level
-        matrix.flat[:: len(matrix) + 1] += noise
+        matrix.flat[:: len(matrix) + 1] += noise + self.known
         factor, failed = dpotrf(matrix.T, lower=1, overwrite_a=1)
         if failed or not np.isfinite(factor.diagonal()).all():
             return _FAILED, np.zeros_like(point)

@@ -19,9 +19,18 @@ class KernelFactory(Protocol):
 
 
 def default_kernel(input_dim: int) -> gp.kernels.Kernel:
-    # Distances in the unit cube grow as the root of its dimension, so the length scale does too.
-    lengthscale = torch.full((input_dim,), 0.3 * math.sqrt(input_dim), dtype=torch.float64)
+    lengthscale = torch.full((input_dim,), usual_lengthscale(input_dim), dtype=torch.float64)
     return gp.kernels.Matern52(input_dim, lengthscale=lengthscale)
+
+
+def product_kernel(input_dim: int) -> gp.kernels.Kernel:
+    """For factors: a change in each multiplies the correlation by a number of its own."""
+    return gp.kernels.RBF(input_dim, lengthscale=torch.ones(input_dim, dtype=torch.float64))
+
+
+def usual_lengthscale(variables: int) -> float:
+    """Distances in the unit cube grow as the root of its dimension, so this does too."""
+    return 0.3 * math.sqrt(variables)
 
 
 class Quadratic(gp.kernels.Polynomial):

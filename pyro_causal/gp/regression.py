@@ -30,12 +30,14 @@ class CachedGP(gp.models.GPModel):
     Attributes:
         inputs, targets: `X`, (n, features), and `y`, (n,).
         multipliers: A point's noise variance is `noise_variance` times its multiplier.
+        known: The part of that which was given, and does not change with `noise_variance`.
         support, weights: The mean is the covariance with `support`, times `weights`.
     """
 
     inputs: np.ndarray
     targets: np.ndarray
     multipliers: np.ndarray
+    known: np.ndarray
     support: np.ndarray
     weights: np.ndarray
 
@@ -76,13 +78,22 @@ class CachedGP(gp.models.GPModel):
                 return twin
         return self.frozen()
 
-    def extend(self, x: np.ndarray, y: float, multiplier: float = 1.0) -> tuple[float, float]:
+    @property
+    def learned_multipliers(self) -> np.ndarray:
+        """`multipliers` without what is `known`."""
+        return np.asarray((self.multipliers - self.known / self.noise_variance).clip(1e-7))
+
+    def extend(
+        self, x: np.ndarray, y: float, multiplier: float = 1.0, known: float = 0.0
+    ) -> tuple[float, float]:
         """Add one point, (1, features). Returns the mean and deviation that were expected there."""
         cross = self._between(x, self.support)
         row = self._whiten(cross)[:, 0]
         mean, variance = float(cross[0] @ self.weights), max(0.0, self._prior(x)[0] - row @ row)
         self.inputs, self.targets = np.concatenate([self.inputs, x]), np.append(self.targets, y)
+        multiplier += known / self.noise_variance
         self.multipliers = np.append(self.multipliers, multiplier)
+        self.known = np.append(self.known, known)
         self._absorb(x, cross[0], row, y - mean, variance + self.noise_variance * multiplier)
         self._show_to_pyro()
         return mean, float(np.sqrt(variance))
@@ -171,7 +182,7 @@ class CachedGP(gp.models.GPModel):
     ) -> None:
         """Take in the data, once Pyro's model is set up."""
         self.inputs, self.targets, self.covariance, self.noise_variance = X, y, covariance, noise
-        self.multipliers = multipliers * np.ones(len(X))
+        self.multipliers, self.known = multipliers * np.ones(len(X)), np.zeros(len(X))
         # Pending points are expected to be as precise as the best so far.
         self._pending_noise = noise * float(np.min(multipliers, initial=1.0))
 

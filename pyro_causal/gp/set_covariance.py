@@ -19,7 +19,7 @@ from torch.distributions import constraints
 
 from pyro_causal.gp.covariance import Covariance, Profile, Pullback, matern52
 
-_LENGTHSCALE, _LENGTHSCALE_WIDTH = 0.3, 1.0
+LENGTHSCALE, _LENGTHSCALE_WIDTH = 0.3, 1.0
 
 
 class Base(Enum):
@@ -44,13 +44,15 @@ class Columns:
     """Where things lie in a row of inputs. Column 0 holds a number for the set.
 
     Attributes:
-        masks: For each action, whether it is set.
-        levels: For each action, its features; zero if it is not set.
+        masks: For each block of an action's features, whether the action is set.
+        levels: For each block, its features; zero if it is not set.
+        lengthscales: The centres of the blocks' priors, if they are not all the usual one.
     """
 
     masks: slice
     levels: Sequence[slice]
     gates: Mapping[str, slice]
+    lengthscales: Sequence[float] | float = LENGTHSCALE
 
 
 class Pairs:
@@ -66,8 +68,12 @@ class Pairs:
         self.shared = ones.T[:, :, None] * others.T[:, None, :]
         self.squares = 0 * self.shared
         for action, own in enumerate(columns.levels):
-            for column in range(own.start, own.stop):
-                self.squares[action] += (first[:, column, None] - second[:, column]) ** 2
+            left, right = first[:, own], second[:, own]
+            if own.stop - own.start == 1:
+                self.squares[action] = (left - right.T) ** 2
+            else:
+                # Indicators are their own squares.
+                self.squares[action] = left.sum(1)[:, None] + right.sum(1) - 2 * left @ right.T
 
     def matrices(
         self, variances: Any, lengthscales: Any, profile: Profile, with_steepness: bool = False
@@ -95,13 +101,13 @@ class Pairs:
 
 
 class SetKernel(gp.kernels.Kernel):
-    """It has a variance for each term, and a length scale for each action."""
+    """It has a variance for each term, and a length scale for each block of features."""
 
     def __init__(self, terms: Sequence[Term], columns: Columns, profile: Profile) -> None:
         super().__init__(max(at.stop for at in (*columns.levels, *columns.gates.values())))
         self.terms, self.columns, self.profile = terms, columns, profile
         variances = torch.tensor([term.variance for term in terms], dtype=torch.float64)
-        lengthscales = variances.new_full((len(columns.levels),), _LENGTHSCALE)
+        lengthscales = variances.new_tensor(np.ones(len(columns.levels)) * columns.lengthscales)
         self.variance = PyroParam(variances, constraints.positive)
         self.lengthscale = PyroParam(lengthscales, constraints.positive)
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from pyro_causal.estimate import Estimate
+from pyro_causal.problem.warp import Warp
 
 # A scope's first few rewards say little about its spread, so that of all scopes counts as this
 # many more.
@@ -18,9 +20,12 @@ class RewardScale:
 
     Rewards are rounded to about eight digits. That wipes out the rounding errors of a change of
     units, which would otherwise grow until two such studies made different choices.
+
+    With a `warp`, all that holds of the warped outcomes.
     """
 
-    def __init__(self, direction: str) -> None:
+    def __init__(self, direction: str, warp: Warp | None = None) -> None:
+        self.warp = warp
         self.sign = 1.0 if direction == "maximize" else -1.0
         self._origin: float | None = None
         self._unit = 0.0
@@ -34,7 +39,16 @@ class RewardScale:
         """Fix the outcome that maps to 0, and the change in it that is a reward of ±1."""
         self._origin, self._unit = centre / 2, spread / 2
 
+    def warped(self, outcomes: Any) -> Any:
+        return self.warp(outcomes) if self.warp else outcomes
+
+    def error(self, outcome: float, stderr: float) -> float:
+        """An outcome's standard error as a reward's, once there is a unit."""
+        slope = self.warp.slope(outcome) if self.warp else 1.0
+        return min(stderr * slope / self.unit, _LARGEST) if stderr and self.unit else 0.0
+
     def reward(self, outcome: float) -> float:
+        outcome = float(self.warped(outcome))
         # Halved, so that the difference of any two floats is finite.
         if self._origin is None:
             self._origin = outcome / 2
@@ -47,22 +61,32 @@ class RewardScale:
 
     def rewards(self, moments: np.ndarray) -> np.ndarray:
         """Means and deviations, (..., 2), as rewards."""
+        if self.warp:
+            slopes = np.vectorize(self.warp.slope)(moments[..., 0])
+            moments = np.stack([self.warp(moments[..., 0]), slopes * moments[..., 1]], axis=-1)
         halves = moments / 2 - [self._origin or 0.0, 0.0]
         return np.asarray(halves * [self.sign, 1.0] / (self._unit or 1.0))
 
-    def outcomes(self, means: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return 2 * ((self._origin or 0.0) + self.sign * self._unit * means), self.unit * errors
+    def outcomes(
+        self, means: np.ndarray, errors: np.ndarray, noise: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`noise` is the standard deviation of single rewards, which matters only to a warp."""
+        found = 2 * ((self._origin or 0.0) + self.sign * self._unit * means), self.unit * errors
+        return self.warp.outcomes(*found, self.unit * noise) if self.warp else found
 
-    def residual(self, error: float, deviation: float) -> tuple[float, float]:
-        """A difference of rewards and its standard deviation, in the outcome's units."""
-        return float(self.sign * self.unit * error), float(self.unit * deviation)
+    def residual(self, outcome: float, error: float, deviation: float) -> tuple[float, float]:
+        """How far a reward was off, and its standard deviation, in the units of its `outcome`."""
+        unit = self.unit / (self.warp.slope(outcome) if self.warp else 1.0)
+        return float(self.sign * unit * error), float(unit * deviation)
 
-    def outcome(self, reward: Estimate) -> Estimate:
+    def outcome(
+        self, reward: Estimate, noise: float = 0.0, offsets: np.ndarray | float = 0.0
+    ) -> Estimate:
+        """`reward` is the mean over contexts whose own means lie at `offsets` from it."""
         is_finite = math.isfinite(reward.stderr)
-        mean, stderr = self.outcomes(
-            np.array(reward.mean), np.array(reward.stderr if is_finite else 0)
-        )
-        return Estimate(float(mean), float(stderr) if is_finite else math.inf)
+        means = np.array(reward.mean) + (offsets if self.warp else 0.0)
+        mean, stderr = self.outcomes(means, np.array(reward.stderr if is_finite else 0), noise)
+        return Estimate(float(np.mean(mean)), float(np.mean(stderr)) if is_finite else math.inf)
 
 
 class TargetScale:
@@ -98,8 +122,19 @@ class TargetScale:
         return np.where(values >= 0, self.exponent, 2 - self.exponent)
 
 
+def informative(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Those of some values that are present, and not so rough that they would set the scale."""
+    is_read = np.isfinite(values)
+    values, errors = values[is_read], errors[is_read]
+    if not errors.any():
+        return values
+    typical = np.median(errors)
+    return np.asarray(values[errors <= 3 * max(typical, values[errors <= typical].std())])
+
+
 def least_noise(readings: Sequence[object]) -> float:
     """The variance that readings of 0 or 1 must have, even if they happen to agree; else zero."""
+    readings = [reading for reading in readings if reading is not None]
     if not {*readings} <= {0, 1}:
         return 0.0
     chance = (readings.count(1) + 1) / (len(readings) + 2)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyro_causal.gp.blocks import Block, Role
 from pyro_causal.problem.domains import Categorical, Domain, Real
 from pyro_causal.problem.values import Value
 
@@ -103,31 +104,57 @@ class Encoder:
 
 
 class ContextSpace:
-    """The variables `names` as inputs of a scope's own Gaussian process, fitted to `rows`."""
+    """The variables `names` as inputs of a scope's own Gaussian process, fitted to `rows`.
+
+    A value of None is a gap, and gets the features of a typical value.
+    """
 
     def __init__(self, names: Sequence[str], domains: Mapping[str, Domain], rows: Rows) -> None:
         self.names = tuple(names)
         self.encoders: dict[str, Encoder] = {}
+        self._typical: dict[str, np.ndarray] = {}
         for name in names:
-            values = [row[name] for row in rows]
+            if not (values := [row[name] for row in rows if row[name] is not None]):
+                self.encoders[name] = Encoder()
+                continue
             unordered = isinstance(domains.get(name), Categorical) or isinstance(values[0], str)
             self.encoders[name] = (Encoder.of_labels if unordered else Encoder.of_numbers)(values)
+            self._typical[name] = self.encoders[name].encode(values).mean(0) * unordered
+        self.width = sum(encoder.width for encoder in self.encoders.values())
 
     def features(self, rows: Rows) -> np.ndarray:
         """Kernel inputs, (rows, features), mostly within [0, 1]."""
         columns = [np.empty((len(rows), 0))]
         for name, encoder in self.encoders.items():
-            scores = encoder.encode([row[name] for row in rows])
+            scores = np.tile(self._typical.get(name, [0.0]), (len(rows), 1))
+            if name in self._typical:
+                seen = [position for position, row in enumerate(rows) if row[name] is not None]
+                scores[seen] = encoder.encode([rows[position][name] for position in seen])
             # A uniform variable then spans about the same range as an action does.
             drawn_in = 0.5 + _TAIL * np.arcsinh(scores / _TAIL) / math.sqrt(12)
             columns.append(scores if encoder.labels else drawn_in)
         return np.concatenate(columns, axis=1)
 
+    def gaps(self, row: Mapping[str, Value]) -> np.ndarray:
+        """Which of its features are only typical ones."""
+        widths = [encoder.width for encoder in self.encoders.values()]
+        return np.array([row[name] is None for name in self.names], dtype=bool).repeat(widths)
+
+    def blocks(self) -> list[Block]:
+        """What each run of `features` stands for."""
+        found = []
+        for name, encoder in self.encoders.items():
+            labels = [Block(name, Role.LABEL, encoder.width)]
+            found += labels if encoder.labels else [Block(name, Role.NUMBER)] * encoder.width
+        return found
+
     def has_room_for(self, row: Mapping[str, Value]) -> bool:
-        """False if a new encoding would give one of the row's labels a feature of its own."""
+        """False if a new encoding would give one of the row's values a feature of its own."""
         return not any(
-            0 < len(encoder.labels) < MOST_LABELS and row[name] not in encoder.labels
+            name not in self._typical
+            or (0 < len(encoder.labels) < MOST_LABELS and row[name] not in encoder.labels)
             for name, encoder in self.encoders.items()
+            if row[name] is not None
         )
 
 

@@ -11,6 +11,7 @@ from scipy.special import expit, ndtri
 from pyro_causal.gp.covariance import CurvedCovariance
 from pyro_causal.gp.fitting import Fit, Noise, Size, fit, regression_for
 from pyro_causal.gp.regression import CachedGP
+from pyro_causal.gp.transforms import informative
 from pyro_causal.mechanisms.encoding import centre_and_spread
 
 FEWEST_ROWS = 3
@@ -42,6 +43,7 @@ class Dataset:
         samples: Each row is the mean of this many units.
         is_blurred: Its inputs varied between those units.
         told: Its position among the study's complete trials, or -1 if it came before them.
+        errors: The known standard errors of the outputs.
     """
 
     inputs: np.ndarray
@@ -49,11 +51,12 @@ class Dataset:
     samples: np.ndarray
     is_blurred: np.ndarray
     told: np.ndarray
+    errors: np.ndarray
 
     @classmethod
     def of_units(cls, inputs: np.ndarray, outputs: np.ndarray) -> "Dataset":
         ones = np.ones(len(inputs))
-        return cls(inputs, outputs, ones, ones < 0, -ones)
+        return cls(inputs, outputs, ones, ones < 0, -ones, 0 * ones)
 
     def __len__(self) -> int:
         return len(self.outputs)
@@ -92,8 +95,11 @@ class Curve:
         keep = self.told < told
         return self if keep.all() else replace(self, gp=self.gp.given_only(keep))
 
-    def add(self, inputs: np.ndarray, output: float, multiplier: float, told: int) -> None:
-        self.gp.extend(inputs[None], (output - self.centre) / self.spread, multiplier)
+    def add(
+        self, inputs: np.ndarray, output: float, multiplier: float, told: int, error: float = 0.0
+    ) -> None:
+        target, known = (output - self.centre) / self.spread, (error / self.spread) ** 2
+        self.gp.extend(inputs[None], target, multiplier, known)
         self.told = np.append(self.told, told)
 
 
@@ -164,7 +170,7 @@ class Mechanism:
             if self.codes is None:
                 (curve,) = self.curves
                 multiplier = _multipliers(data[row : row + 1], curve.samples, curve.blur)[0]
-                curve.add(inputs, output, multiplier, told)
+                curve.add(inputs, output, multiplier, told, data.errors[row])
                 continue
             for level, curve in enumerate(self.curves[: int(output) + 1]):
                 odds, multiplier = _working_response(curve.mean(inputs[None]), output == level)
@@ -217,7 +223,7 @@ def _regress(
     blur: float,
     start: np.ndarray | None,
 ) -> Curve:
-    centre, spread = map(float, centre_and_spread(data.outputs))
+    centre, spread = map(float, centre_and_spread(informative(data.outputs, data.errors)))
     spread = max(spread, math.sqrt(least_noise)) or 1.0
     covariance, samples = _covariance(data, is_linear), data.samples.min()
     starts, is_root = [None if start is None else start], not data.inputs.any()
@@ -228,8 +234,10 @@ def _regress(
         starts += [smooth, wiggly]
     noise_prior = replace(_NOISE, least=max(_NOISE.least, least_noise / spread**2))
     targets, multipliers = (data.outputs - centre) / spread, _multipliers(data, samples, blur)
-    first = int((data.told < 0).sum())
-    found = fit(data.inputs, targets, covariance, starts, multipliers, noise_prior, size, first)
+    first, known = int((data.told < 0).sum()), np.square(data.errors / spread)
+    found = fit(
+        data.inputs, targets, covariance, starts, multipliers, noise_prior, size, first, known
+    )
     return Curve(found.gp, centre, spread, data.told, found, samples, blur)
 
 
@@ -246,7 +254,9 @@ def _log_evidence(curve: Curve) -> float:
     """That of the trials, if any, given what came before them, in the variable's units."""
     found, gp, loss = curve.fitted, curve.gp, curve.fitted.loss
     counts = curve.told >= min(0, curve.told.max())
-    exact = regression_for(loss.X, loss.y, gp.covariance, gp.noise_variance, loss.multipliers)
+    exact = regression_for(
+        loss.X, loss.y, gp.covariance, gp.noise_variance, loss.multipliers, known=loss.known
+    )
     each = exact.log_densities()[counts[found.rows]].mean() - math.log(curve.spread)
     return float(each * counts.sum() - found.penalty * counts[found.rows].mean())
 

@@ -55,11 +55,13 @@ class LearnedModel:
         self.factorisation = Factorisation(diagram.cut(self._past | self._given.keys()))
         columns = background.observations
         if self._target in columns and not scale.unit:
-            scale.start_from(*map(float, centre_and_spread(np.array(columns[self._target], float))))
+            outcomes = scale.warped(np.array(background.readings(self._target), float))
+            scale.start_from(*map(float, centre_and_spread(outcomes)))
         stride = -(-background.rows // _MOST_OBSERVATIONS) or 1
         tables = zip(*(column[::stride] for column in columns.values()), strict=True)
         self._rows = [
-            Record(-1, Scope(), "complete", dict(zip(columns, row, strict=True))) for row in tables
+            Record(-1, Scope(), "complete", _filled(dict(zip(columns, row, strict=True))))
+            for row in tables
         ]
         self._rows += [record for trials in reversed(background.earlier) for record in trials]
         self._first_trial, self._columns = len(self._rows), frozenset(columns)
@@ -79,7 +81,7 @@ class LearnedModel:
         """Catch up with the complete trials, which only ever grow."""
         for record in trials[self.told :]:
             self._positions[record.number] = self.told
-            values = {name: value for name, value in record.values.items() if is_usable(value)}
+            values = _filled(record.values)
             # What a trial does not say of an earlier step is as that step was left.
             unit = values if record.samples == 1 else ()
             past = {name: mean for name, (mean, _) in self._given.items() if name not in unit}
@@ -237,7 +239,20 @@ class LearnedModel:
         keep &= (told >= 0) | (name not in self._past)
         samples = np.array([row.samples for row in rows], dtype=float)
         is_blurred = np.array([self._is_blurred(row, factor) for row in rows], dtype=bool)
-        return Dataset(inputs, outputs, samples, is_blurred, told)[keep]
+        errors = np.array([self._error(row, name, is_outcome) for row in rows], dtype=float)
+        return Dataset(inputs, outputs, samples, is_blurred, told, errors)[keep]
+
+    def _error(self, row: Record, name: str, is_outcome: bool) -> float:
+        """The standard error that came with a value, on the scale of its mechanism's outputs."""
+        value: Any = row.values.get(name)
+        if not (error := row.errors.get(name, 0.0)) or value is None:
+            return 0.0
+        if name == self._target:
+            return self._scale.error(value, error)
+        if is_outcome:
+            return error
+        encoder = self.encoder(name)
+        return error / float(encoder.spread[0]) / ((abs(value) or 1) if encoder.is_log else 1)
 
     def _is_blurred(self, row: Record, factor: Factor) -> bool:
         if row.samples == 1:
@@ -268,3 +283,7 @@ class LearnedModel:
 
     def _reward(self, outcome: Any) -> float | None:
         return None if outcome is None else self._scale.reward(outcome)
+
+
+def _filled(values: Mapping[str, Value]) -> dict[str, Value]:
+    return {name: value for name, value in values.items() if is_usable(value)}

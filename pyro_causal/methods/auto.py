@@ -30,6 +30,11 @@ class InformedCoCa(CoCa):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PlainCoCa(CoCa):
+    """For `PlainSearch`."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Coupled(JointMethod):
     """For constants: one surrogate for all sets, mixed with the mechanisms."""
 
@@ -53,5 +58,5 @@ def auto(problem: Problem, background: Background) -> CoCa | Coupled:
     is_plain = len(scopes) == 1 and causes == {*scopes[0]} and not problem.constraints
     if is_plain and not is_priced and not background.has_data:
         # The graph has nothing to add, and a single Gaussian process wastes fewer trials.
-        return CoCa(scopes=scopes, bandit=Hindsight(), acquisition=UpperBound(2.0))
+        return PlainCoCa(scopes=scopes, acquisition=UpperBound(2.0))
     return Coupled()

@@ -53,4 +53,4 @@ class CBO(Observing):
     def chance_of_observing(self, space: ActionSpace, given: int, observed: Background) -> float:
         if observed.rows >= self.limit(given):
             return 0.0
-        return share_covered(space, observed.observations) * observed.rows / self.limit(given)
+        return share_covered(space, observed.whole) * observed.rows / self.limit(given)

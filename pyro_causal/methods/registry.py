@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.methods.auto import InformedCoCa, auto
+from pyro_causal.methods.auto import InformedCoCa, PlainCoCa, auto
 from pyro_causal.methods.baselines import BO, CoBO, RandomSearch
 from pyro_causal.methods.cbo import CBO
 from pyro_causal.methods.coca import CoCa
@@ -16,6 +16,7 @@ from pyro_causal.search.informed_search import InformedSearch
 from pyro_causal.search.joint.method import JointMethod
 from pyro_causal.search.joint.search import JointSearch
 from pyro_causal.search.method import Method
+from pyro_causal.search.plain_search import PlainSearch
 from pyro_causal.search.surrogate import Surrogate
 
 _BY_NAME: dict[str, Callable[[Setup], Method | JointMethod]] = {
@@ -42,6 +43,8 @@ def search_for(method: str | Method | JointMethod, setup: Setup) -> Search:
         return JointSearch(setup, method)
     if isinstance(method, InformedCoCa):
         return InformedSearch(setup, method)
+    if isinstance(method, PlainCoCa):
+        return PlainSearch(setup, method)
     return BanditSearch(setup, _checked(method))
 
 

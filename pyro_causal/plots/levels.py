@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyro_causal.acquisition.space import ActionSpace
-from pyro_causal.graph.scope import Scope, in_order
+from pyro_causal.graph.scope import Scope, contexts_of, in_order
 from pyro_causal.problem.domains import Categorical, Domain
 from pyro_causal.problem.values import Value
 from pyro_causal.study.study import BaseStudy
@@ -19,8 +19,9 @@ Row = dict[str, Any]
 
 
 def trials_in(study: BaseStudy, scope: Scope) -> list[Row]:
-    """The values of the scope's complete trials; a sample of them, if they are many."""
-    records = [record for record in view_of(study).completed if record.scope == scope]
+    """The values of the scope's trials that have its contexts; a sample, if they are many."""
+    records = [record for record in view_of(study).trusted if record.scope == scope]
+    records = [r for r in records if None not in map(r.values.get, contexts_of(scope))]
     kept = np.random.default_rng(0).permutation(len(records))[:_MOST_TRIALS]
     return [dict(records[index].values) for index in sorted(kept)]
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
 from pyro_causal.problem.values import Value
 
 _TAIL, _FURTHEST = 3.0, 1e9
+_FEWEST_ALIKE, _MOST_COMPLETIONS = 8, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +21,19 @@ class Quantity:
     centre: np.ndarray
     spread: np.ndarray
 
+    @property
+    def width(self) -> int:
+        return len(self.centre)
+
+    def values(self, features: np.ndarray) -> list[Value]:
+        """The inverse of `features`."""
+        scores = _TAIL * np.sinh((features - 0.5) * math.sqrt(12) / _TAIL)
+        rows = (self.centre + self.spread * scores).tolist()
+        return [tuple(row) if len(row) > 1 else row[0] for row in rows]
+
     def features(self, values: Sequence[Value]) -> np.ndarray:
-        table = np.array(values, dtype=float).reshape(len(values), len(self.centre))
+        filled = [self.centre.squeeze() if value is None else value for value in values]
+        table = np.array(filled, dtype=float).reshape(len(values), self.width)
         with np.errstate(over="ignore"):
             scores = ((table - self.centre) / self.spread).clip(-_FURTHEST, _FURTHEST)
         return 0.5 + _TAIL * np.arcsinh(scores / _TAIL) / math.sqrt(12)
@@ -31,6 +44,14 @@ class Labels:
     """An indicator for each label. Any other value has none."""
 
     labels: tuple[Value, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def values(self, features: np.ndarray) -> list[Value]:
+        """Those that it can tell apart."""
+        return list(self.labels)
 
     def features(self, values: Sequence[Value]) -> np.ndarray:
         return np.array([[value == label for label in self.labels] for value in values], float)
@@ -71,3 +92,30 @@ class Axis:
 
     def _cell(self, units: np.ndarray) -> np.ndarray:
         return np.asarray(np.minimum(units * self.cells // 1, self.cells - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class RankedAxis(Axis):
+    """Numeric choices, whose rank follows their indicators."""
+
+    def features(self, units: np.ndarray) -> np.ndarray:
+        ranks = np.array(cast(Categorical, self.domain).choices).argsort().argsort()
+        places = (ranks[self._cell(units).astype(int)] + 0.5) / self.cells
+        return np.column_stack([super().features(units), places])
+
+
+def completions(
+    context: np.ndarray, is_missing: np.ndarray, met: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A context's features with its gaps filled from trials that were alike, and their weights."""
+    if not is_missing.any():
+        return context[None], np.ones(1)
+    distances = np.square(met - context)[:, ~is_missing].sum(1)
+    # Contexts can depend on each other, so the nearest third speak for this one.
+    reach = np.sort(distances)[min(max(_FEWEST_ALIKE, len(met) // 3), len(met) - 1)]
+    filled = np.where(is_missing, met[distances <= reach], context)
+    distinct, counts = np.unique(filled, axis=0, return_counts=True)
+    if len(distinct) > _MOST_COMPLETIONS:
+        places = (np.arange(_MOST_COMPLETIONS) + 0.5) / _MOST_COMPLETIONS * len(filled)
+        distinct, counts = distinct[counts.cumsum().searchsorted(places)], np.ones(len(places), int)
+    return distinct, counts / counts.sum()

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyro_causal.graph.scope import Stage
 from pyro_causal.policies.climbing import climb
-from pyro_causal.policies.features import Axis, Labels, Quantity
+from pyro_causal.policies.features import Axis, Labels, Quantity, completions
 from pyro_causal.policies.merit import Merit
 from pyro_causal.problem.values import Value
 
@@ -47,11 +47,26 @@ class Maximum:
     rounds: int
 
     def choose(self, rows: Rows) -> list[dict[str, Value]]:
-        distinct, position = np.unique(self.contexts(rows), axis=0, return_inverse=True)
-        parts = np.split(distinct, range(_CONTEXTS_AT_ONCE, len(distinct), _CONTEXTS_AT_ONCE))
-        points = np.concatenate([self._best_points(part) for part in parts])[position.reshape(-1)]
+        contexts, points = self.contexts(rows), np.empty((len(rows), len(self.axes)))
+        gaps = np.array([[row[name] is None for name in self.stage.inputs] for row in rows], bool)
+        if (is_whole := ~gaps.any(1)).any():
+            distinct, position = np.unique(contexts[is_whole], axis=0, return_inverse=True)
+            parts = np.split(distinct, range(_CONTEXTS_AT_ONCE, len(distinct), _CONTEXTS_AT_ONCE))
+            best = np.concatenate([self._best_points(part) for part in parts])
+            points[is_whole] = best[position.reshape(-1)]
+        found: dict[bytes, np.ndarray] = {}
+        for row in np.flatnonzero(~is_whole):
+            if (key := contexts[row].tobytes() + gaps[row].tobytes()) not in found:
+                found[key] = self._best_on_average(contexts[row], gaps[row])
+            points[row] = found[key]
         actions = list(enumerate(zip(self.stage.actions, self.axes, strict=True)))
         return [{name: axis.level(p[i]) for i, (name, axis) in actions} for p in points.tolist()]
+
+    def met(self) -> dict[str, list[Value]]:
+        """The values that each input had in the trials."""
+        ends = np.cumsum([coding.width for coding in self.inputs])
+        columns = zip(self.stage.inputs, self.inputs, np.split(self._met, ends, 1), strict=False)
+        return {name: coding.values(features) for name, coding, features in columns}
 
     def contexts(self, rows: Rows) -> np.ndarray:
         pairs = zip(self.stage.inputs, self.inputs, strict=True)
@@ -64,9 +79,21 @@ class Maximum:
         inputs = np.hstack([contexts.repeat(points.shape[1], axis=0), *actions])
         return self.merit.at(inputs).reshape(points.shape[:2])
 
+    @property
+    def _met(self) -> np.ndarray:
+        return self.merit.reward.parts[0].centres[:, : sum(c.width for c in self.inputs)]
+
+    def _best_on_average(self, context: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        is_missing = gaps.repeat([coding.width for coding in self.inputs])
+        cases, weights = completions(context, is_missing, self._met)
+
+        def merit(points: np.ndarray) -> np.ndarray:
+            return np.asarray(weights[None] @ self.merit_at(cases, points.repeat(len(cases), 0)))
+
+        return np.asarray(climb(merit, self.axes, self.starts[None], self.radius, self.rounds)[0])
+
     def _best_points(self, contexts: np.ndarray) -> np.ndarray:
-        met = self.merit.reward.parts[0].centres[:, : contexts.shape[1]]
-        closeness = np.array([-np.square(met - context).sum(1) for context in contexts])
+        closeness = np.array([-np.square(self._met - context).sum(1) for context in contexts])
         nearest = closeness.argsort(axis=1, kind="stable")[:, -_NEAREST:]
         shared = np.broadcast_to(self.starts, (len(contexts), *self.starts.shape))
         starts = np.concatenate([shared, self.taken[nearest]], axis=1)

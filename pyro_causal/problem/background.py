@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value
@@ -12,7 +13,7 @@ class Background:
     """Observations, and for a step of a dynamic study what the earlier steps left behind.
 
     Attributes:
-        observations: Equally long columns of finite numbers or of text.
+        observations: Equally long columns of finite numbers or of text, with None for a gap.
         past: The mean and standard deviation of earlier variables, under the decisions made.
         earlier: The complete trials of earlier steps, latest step first, in this step's names.
     """
@@ -25,6 +26,16 @@ class Background:
     def has_data(self) -> bool:
         """Whether there are observations, or trials of earlier steps."""
         return bool(self.rows) or any(self.earlier)
+
+    def readings(self, name: str) -> list[Value]:
+        """A column without its gaps."""
+        return [value for value in self.observations.get(name, ()) if value is not None]
+
+    @property
+    def whole(self) -> dict[str, list[Value]]:
+        """The observations that have no gap."""
+        keep = [None not in row for row in zip(*self.observations.values(), strict=True)]
+        return {name: list(compress(column, keep)) for name, column in self.observations.items()}
 
     @property
     def rows(self) -> int:

@@ -1,5 +1,6 @@
 """The values that an action may take."""
 
+import math
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -11,6 +12,8 @@ from pyro_causal.problem.values import Value, is_usable, plain
 MOST_CHOICES = 200
 # Whole numbers past this are not exact as floats.
 _LARGEST_INTEGER = 2**53
+# Rounding, relative to a number (in single precision) and to the largest choice (in a sum).
+_OF_A_NUMBER, _OF_A_SUM = 2e-7, 1e-14
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,10 @@ class Integer:
 
 @dataclass(frozen=True, init=False)
 class Categorical:
-    """One of `choices`, which are numbers or text and have no order.
+    """One of `choices`, which are numbers or text.
 
-    An SCM gets a choice as it is if all are numbers, and otherwise gets its position.
+    If all are numbers, the search uses their order as far as the trials bear it out, and an SCM
+    gets a choice as it is. Otherwise it gets its position.
     """
 
     choices: tuple[Value, ...]
@@ -82,9 +86,29 @@ class Categorical:
 Domain: TypeAlias = Real | Integer | Categorical
 
 
+def as_choice(domain: Categorical, value: Value) -> Value:
+    """The choice that `value` is, or is within rounding of; or else `value`."""
+    if value in domain.choices:
+        return domain.choices[domain.choices.index(value)]
+    if not isinstance(value, float):
+        return value
+    numbers = [choice for choice in domain.choices if isinstance(choice, int | float)]
+    least = _OF_A_SUM * max(map(abs, numbers), default=0)
+    # Whole numbers are exact, so a large one must not be taken for its neighbour.
+    share = _OF_A_SUM if value.is_integer() else _OF_A_NUMBER
+    near = [c for c in numbers if math.isclose(c, value, rel_tol=share, abs_tol=least)]
+    return near[0] if len(near) == 1 else value
+
+
+def is_ranked(domain: Domain) -> bool:
+    """Whether its choices are numbers, and enough for their order to tell anything."""
+    is_many = isinstance(domain, Categorical) and len(domain.choices) > 2
+    return is_many and not text_choices({"": domain})
+
+
 def holds(domain: Domain, value: Value) -> bool:
     if isinstance(domain, Categorical):
-        return value in domain.choices
+        return as_choice(domain, value) in domain.choices
     if not isinstance(value, int | float) or not domain.low <= value <= domain.high:
         return False
     return isinstance(domain, Real) or value % 1 == 0

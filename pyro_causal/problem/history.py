@@ -8,7 +8,8 @@ from typing import Literal
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.problem.values import Value
 
-State = Literal["pending", "complete", "failed"]
+# Only a search sees a trial as withheld: one that is complete, but whose outcome it must not trust.
+State = Literal["pending", "complete", "failed", "withheld"]
 STATES: tuple[State, ...] = ("complete", "pending", "failed")
 
 
@@ -20,6 +21,7 @@ class Record:
         plan: The levels that were chosen together with the scope, if they were.
         samples: The outcome is the mean of this many units.
         cost: What it has cost, or is expected to while it is pending.
+        errors: The standard errors that were given with some values.
     """
 
     number: int
@@ -29,6 +31,7 @@ class Record:
     plan: Mapping[str, Value] = field(default_factory=dict)
     samples: int = 1
     cost: float = 0.0
+    errors: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def actions(self) -> dict[str, Value]:
@@ -52,6 +55,16 @@ class History:
         self.completed: list[Record] = []
         self._by_scope: dict[Scope, list[int]] = {}
         self._unfinished: dict[int, Record] = {}
+
+    @classmethod
+    def of(cls, records: Sequence[Record], told: Iterable[Record] = ()) -> "History":
+        """Those that are complete count as told in the order of `told`, and then by number."""
+        history = cls()
+        for record in records:
+            history.start(record)
+        for number in dict.fromkeys(record.number for record in (*told, *records)):
+            history.update(records[number])
+        return history
 
     def start(self, record: Record) -> None:
         """Add a pending trial, which has the next number."""
@@ -86,6 +99,12 @@ class History:
         return list(self._unfinished.values())
 
 
+def is_same(first: Record, second: Record) -> bool:
+    """By their text, so that NaN equals NaN."""
+    return first == second or repr(first) == repr(second)
+
+
 def first_read(name: str, records: Iterable[Record]) -> Value | None:
     """The value of `name` in the first of these complete trials that has it as a context."""
-    return next((r.values[name] for r in records if name in contexts_of(r.scope)), None)
+    values = (r.values[name] for r in records if name in contexts_of(r.scope))
+    return next((value for value in values if value is not None), None)

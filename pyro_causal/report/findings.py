@@ -65,8 +65,8 @@ def _baseline(study: BaseStudy) -> Baseline | None:
 
     target = study.problem.target
     # A dynamic step's ledger has none: its observations never met the earlier decisions.
-    observed = view_of(study).observations.get(target, ())
-    idle = [record for record in view_of(study).completed if not record.scope]
+    observed = [v for v in view_of(study).observations.get(target, ()) if v is not None]
+    idle = [record for record in view_of(study).trusted if not record.scope]
     values = np.array([*observed, *(record.values[target] for record in idle)], dtype=float)
     if not len(values):
         return None

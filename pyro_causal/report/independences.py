@@ -58,7 +58,7 @@ def tried(study: BaseStudy, source: str) -> Sample:
     tallies = view_of(study).tallies()
     sound = {scope for scope, n in tallies.items() if n["failed"] <= _MOST_FAILED * n.total()}
     # Means of several units do not keep the independences of single ones.
-    records = [r for r in view_of(study).completed if r.samples == 1 and r.scope in sound]
+    records = [r for r in view_of(study).trusted if r.samples == 1 and r.scope in sound]
     return Sample(
         source, study.problem.graph, [r.values for r in records], [r.scope for r in records]
     )

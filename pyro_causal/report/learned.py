@@ -74,7 +74,7 @@ def learned_under(study: BaseStudy, scope: Scope) -> Learned:
 
 def target_residuals(study: BaseStudy, scope: Scope) -> list[Residual]:
     """The leave-one-out errors of the target's mechanism, for the trials that inform it."""
-    target, completed = study.problem.target, view_of(study).completed
+    target, completed = study.problem.target, view_of(study).trusted
     model, scale = view_of(study).learned_model()
     use = _plan_under(model, target, scope)[1].get(target)
     mechanism = model.mechanism(use.factor, is_outcome=True) if use else None
@@ -82,7 +82,7 @@ def target_residuals(study: BaseStudy, scope: Scope) -> list[Residual]:
         return []
     curve = mechanism.curves[0]
     pairs = zip(curve.told, curve.spread * curve.gp.held_out(), strict=True)
-    return [Residual(completed[told], *scale.residual(*pair)) for told, pair in pairs if told >= 0]
+    return [Residual.of(completed[told], target, scale, *pair) for told, pair in pairs if told >= 0]
 
 
 def causes_among(diagram: Diagram, name: str, inputs: Names) -> Names:

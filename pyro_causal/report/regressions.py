@@ -1,7 +1,7 @@
 """One learned mechanism in its variables' own units, and how well it predicts held-out rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -155,7 +155,7 @@ def _cross_validated(mechanism: Mechanism, outputs: np.ndarray) -> np.ndarray:
     gp, count = mechanism.curves[0].gp, len(outputs)
     values = outputs[:, 0] if mechanism.codes is None else outputs.argmax(1)
     samples = 1 / gp.multipliers if mechanism.codes is None else np.ones(count)
-    data = Dataset(gp.inputs, values, samples, np.zeros(count, bool), np.full(count, -1))
+    data = replace(Dataset.of_units(gp.inputs, values), samples=samples)
     residuals, folds = np.empty_like(outputs), np.random.default_rng(0).permutation(count) % _FOLDS
     for is_held in folds == np.arange(_FOLDS)[:, None]:
         if mechanism.codes is None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from pyro_causal.dynamic.decisions import DecisionRule
 from pyro_causal.dynamic.study import BaseDynamicStudy
-from pyro_causal.estimate import Estimate, in_words
+from pyro_causal.estimate import Estimate, in_words, remaining_words
 from pyro_causal.problem.history import STATES
 from pyro_causal.report.findings import Baseline, Findings, gain_of
 from pyro_causal.study.recommendation import PolicyView, Recommendation
@@ -27,7 +27,7 @@ def summary_of(found: Findings) -> list[str]:
         bounds = problem.constraints[name]
         expected = in_words(mean) if mean.stderr else f"{mean.mean:.4g}"
         sentences.append(f"The mean of {name} must be {bounds}; expect {expected}.")
-    return sentences
+    return [*sentences, remaining_words(best.remaining, problem.target)]
 
 
 def dynamic_summary(study: BaseDynamicStudy, steps: Sequence[Findings]) -> list[str]:

@@ -14,7 +14,7 @@ from pyro_causal.acquisition.prices import Prices
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
-from pyro_causal.estimate import Estimate
+from pyro_causal.estimate import UNBOUNDED, Estimate
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.gp.regression import CachedGP
 from pyro_causal.gp.transforms import RewardScale
@@ -33,6 +33,7 @@ from pyro_causal.search.induction import Task
 from pyro_causal.search.learner import Learner
 from pyro_causal.search.method import Method
 from pyro_causal.search.policy import Policy
+from pyro_causal.search.remaining import as_remaining
 from pyro_causal.search.surrogate import RewardModel
 
 
@@ -44,7 +45,8 @@ class BanditSearch(Search):
         problem = setup.problem
         self._target, self._domains = problem.target, problem.actions
         self._method, self._seed, self._history = method, setup.seed, setup.history
-        self._scale = scale or RewardScale(problem.direction)
+        self._scale = scale or RewardScale(problem.direction, setup.warp)
+        self.is_adaptive = method.acquisition is not None
         self._rewards: list[float] = []
         self._learners = {scope: self._learner_of(scope) for scope in self.scopes}
         self._policies: tuple[object, dict[Scope, Policy]] = None, {}
@@ -93,9 +95,28 @@ class BanditSearch(Search):
                 "Run one, or give earlier trials the contexts that those scopes read."
             )
         policies.sort(key=lambda policy: CAUTION * policy.reward.stderr - policy.reward.mean)
-        return [
-            Best(policy, self._in_own_units(policy.reward), policy.means) for policy in policies
+        found = [
+            Best(p, self._in_own_units(p.reward, p.noise, p.offsets), p.means) for p in policies
         ]
+        if self._scale.warp:
+            # The best mean on a logarithmic scale need not be the best mean.
+            found.sort(key=lambda b: CAUTION * b.value.stderr - self._scale.sign * b.value.mean)
+        return found
+
+    def remaining(self, best: Best) -> Estimate:
+        self._update_learners()
+        counts = (len(self._learners[s].rows) - first_trials(len(s)) for s in self.scopes)
+        if self._setup.is_flat or min(counts) < 0:
+            return UNBOUNDED
+        rng, chosen = np.random.default_rng(0), cast(Policy, best.policy)
+        with isolated():
+            draws = chosen.gains(rng)
+            for rival in (self._policy(s) for s in self.scopes if s != chosen.scope):
+                if not self._broken(Best(rival, rival.reward, rival.means), -CAUTION):
+                    error = math.hypot(rival.reward.stderr, chosen.reward.stderr)
+                    lead = rng.normal(rival.reward.mean - chosen.reward.mean, error, len(draws))
+                    draws = np.maximum(draws, lead + rng.permutation(rival.gains(rng)))
+        return as_remaining(draws, chosen.reward.mean, self._scale)
 
     def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
         self._update_learners()
@@ -103,7 +124,8 @@ class BanditSearch(Search):
         for scope in sorted(tried, key=lambda scope: -len(contexts_of(scope))):
             if scope.keys() == actions.keys() and contexts_of(scope) <= row.keys():
                 with isolated():
-                    return self._in_own_units(self._policy(scope).predict(row))
+                    policy = self._policy(scope)
+                    return self._in_own_units(policy.predict(row), policy.noise)
         sight = f"after seeing {listing(seen)}" if seen else "without a context"
         raise CausalError(
             f"No trial has set just {listing(actions)} {sight}, and this "
@@ -116,10 +138,10 @@ class BanditSearch(Search):
 
     def residuals(self, scope: Scope) -> list[Residual]:
         self._update_learners()
-        records, scale = [r for r in self._history.completed if r.scope == scope], self._scale
+        records = [r for r in self._history.completed if r.scope == scope]
         with isolated():
             found = self._policy(scope).held_out().items()
-        return [Residual(records[i], *scale.residual(*pair)) for i, pair in found]
+        return [Residual.of(records[i], self._target, self._scale, *pair) for i, pair in found]
 
     def gp(self, scope: Scope) -> CachedGP:
         self._update_learners()
@@ -153,9 +175,10 @@ class BanditSearch(Search):
         movable = {
             s: acted.descendants(s.actions).intersection(problem.constraints) for s in stages
         }
-        task = Task(stages, self._domains, self._method.surrogate, problem.constraints, movable)
+        settings = self._method.surrogate
+        task = Task(self._target, stages, self._domains, settings, problem.constraints, movable)
         first, guidance = self._start_of(scope, task)
-        return Learner(scope, task, len(self.scopes) > 1, first, guidance)
+        return Learner(scope, task, len(self.scopes) > 1, first, guidance, self._scale)
 
     def _start_of(self, scope: Scope, task: Task) -> tuple[int, Guidance | None]:
         """The number of trials before the scope's first model, and what else it may go by."""
@@ -166,10 +189,14 @@ class BanditSearch(Search):
         return None
 
     def _first_point(
-        self, turn: int, space: ActionSpace, design: np.random.Generator, rng: np.random.Generator
+        self, turn: int, point: np.ndarray, space: ActionSpace, design: np.random.Generator
     ) -> np.ndarray:
-        """`design` starts alike for every turn."""
-        return design_point(turn, design.random(space.size), rng)
+        """In place of the evenly spread `point`. `design` starts alike for every turn."""
+        return point
+
+    def _has_signal(self, model: RewardModel) -> bool:
+        """Whether the model has anything to go by. If not, trials go on filling the space."""
+        return bool(model.guides or model.penalty or np.ptp(model.gp.targets))
 
     def _choose_point(
         self,
@@ -189,7 +216,7 @@ class BanditSearch(Search):
             # A prior knows nothing of failures, and may point straight at them.
             has_failed = any(record.state == "failed" for record in self._history.unfinished())
             model = learner.model(stage, not has_failed)
-            if model is not None:
+            if model is not None and self._has_signal(model):
                 unfinished = Unfinished(
                     self._acted(scope, stage, "pending"), self._acted(scope, stage, "failed")
                 )
@@ -199,7 +226,16 @@ class BanditSearch(Search):
                     model, known, unfinished, acquisition, rng, is_early, musts, schedule
                 )
         design = stream(self._seed, Purpose.DESIGN, self.scopes.index(scope), position)
-        return self._first_point(turn, space, design, rng)
+        point = design_point(
+            turn, design.random(space.size), rng, space, self._started(scope, stage, space)
+        )
+        return point if model else self._first_point(turn, point, space, design)
+
+    def _started(self, scope: Scope, stage: Stage, space: ActionSpace) -> np.ndarray:
+        """The points of all the scope's trials in which the stage has acted."""
+        records = self._history.records
+        own = (records[number] for number in self._history.numbers_in(scope))
+        return space.points([record.values for record in own if record.has(stage)])
 
     def _policy(self, scope: Scope) -> Policy:
         failed = [r.number for r in self._history.unfinished() if r.state == "failed"]
@@ -208,12 +244,16 @@ class BanditSearch(Search):
         if scope not in self._policies[1]:
             learners = list(self._learners.values())
             rows = {stage: self._acted(scope, stage, "failed") for stage in self.stages(scope)}
-            self._policies[1][scope] = Policy(self._learners[scope], rows, pooled_spread(learners))
+            spread, is_wary = pooled_spread(learners), self._setup.is_treacherous
+            self._policies[1][scope] = Policy(self._learners[scope], rows, spread, is_wary)
         return self._policies[1][scope]
 
-    def _in_own_units(self, reward: Estimate) -> Estimate:
-        reward = reward if len(self._rewards) > 1 else Estimate(reward.mean, math.inf)
-        return replace(self._scale.outcome(reward), name=self._target)
+    def _in_own_units(
+        self, reward: Estimate, noise: float, offsets: np.ndarray | float = 0.0
+    ) -> Estimate:
+        has_spread = len(self._rewards) > 1 and not self._setup.is_flat
+        reward = reward if has_spread else Estimate(reward.mean, math.inf)
+        return replace(self._scale.outcome(reward, noise, offsets), name=self._target)
 
     def _update_learners(self) -> None:
         for record in self._history.completed[len(self._rewards) :]:
@@ -226,17 +266,24 @@ class BanditSearch(Search):
 
     def _acted(self, scope: Scope, stage: Stage, state: str) -> Rows:
         """The values of the scope's trials in `state` that the stage's model can take as inputs."""
-        history, observed = self._history, self._setup.background.observations
+        history, background = self._history, self._setup.background
         if not (records := [r for r in history.unfinished() if r.scope == scope and r.has(stage)]):
             return []
         free_form = [n for n in stage.contexts if not isinstance(self._domains.get(n), Categorical)]
         example: dict[str, Any] = {
-            n: observed[n][0] if n in observed else first_read(n, history.completed)
+            n: next(iter(background.readings(n)), first_read(n, history.completed))
             for n in free_form
         }
         return [
             record.values
             for record in records
             if record.state == state
-            if all(kind_of(record.values[name]) == kind_of(example[name]) for name in free_form)
+            if all(
+                record.values[name] is None
+                or (
+                    example[name] is not None
+                    and kind_of(record.values[name]) == kind_of(example[name])
+                )
+                for name in free_form
+            )
         ]

@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple, Protocol
+from itertools import chain
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError, Infeasible, warn
 from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.gp.regression import CachedGP
+from pyro_causal.gp.transforms import RewardScale
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, Stage, stages_of
 from pyro_causal.mechanisms.encoding import Rows
@@ -21,11 +23,14 @@ from pyro_causal.problem.budget import Budget
 from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
+from pyro_causal.problem.warp import Warp
 from pyro_causal.search.scopes import ListsScopes, scopes_of
 
 # In standard errors: what is taken off a scope's value, and kept between a mean and its bound.
 CAUTION = 2.0
 _MOST_FIRST_TRIALS = 10
+# Noise as a share of the outcomes' spread, and failures as a share of the nearby trials.
+NEGLIGIBLE, _CLEAR = 0.04, 0.01
 # The winner's curse: an estimate that was chosen for being the highest is too high by about this
 # many of its standard errors, and these are too small by this factor.
 _OPTIMISM_OF_A_WINNER, _ERROR_OF_A_WINNER = 0.3, 1.15
@@ -40,6 +45,25 @@ class Setup:
     background: Background
     history: History
     budget: Budget
+    warp: Warp | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether all the outcomes so far are equal, which shows nothing of how they can differ."""
+        target, earlier = self.problem.target, self.background.earlier
+        outcomes = chain(
+            (record.values.get(target) for record in chain(self.history.completed, *earlier)),
+            self.background.observations.get(target, ()),
+        )
+        known = (outcome for outcome in outcomes if outcome is not None)
+        first = next(known, None)
+        return all(outcome == first for outcome in known)
+
+    @property
+    def is_treacherous(self) -> bool:
+        """Whether a surrogate may well be wrong just beside its trials."""
+        has_failed = any(record.state == "failed" for record in self.history.unfinished())
+        return has_failed or self.warp is not None or self.is_flat
 
 
 class FixedPolicy(Protocol):
@@ -70,6 +94,13 @@ class Residual(NamedTuple):
     error: float
     deviation: float
 
+    @classmethod
+    def of(
+        cls, record: Record, target: str, scale: RewardScale, error: float, deviation: float
+    ) -> "Residual":
+        """From an error and a deviation in rewards."""
+        return cls(record, *scale.residual(cast(float, record.values[target]), error, deviation))
+
 
 class Search(ABC):
     """One study's search.
@@ -77,9 +108,10 @@ class Search(ABC):
     Attributes:
         observes: A trial that sets nothing is wanted as one more observation.
         is_pruned: Its scopes may lack the best one if a domain is narrower than declared.
+        is_adaptive: Outcomes bear on what it tries.
     """
 
-    observes, is_pruned = False, True
+    observes, is_pruned, is_adaptive = False, True, True
 
     def __init__(self, setup: Setup, method: ListsScopes) -> None:
         self._setup = setup
@@ -104,6 +136,10 @@ class Search(ABC):
     @abstractmethod
     def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
         """The target's mean when `actions` are set, after seeing `seen`."""
+
+    @abstractmethod
+    def remaining(self, best: Best) -> Estimate:
+        """How much more than `best` any feasible policy of the scopes could earn."""
 
     @abstractmethod
     def appraisals(self) -> list[Best]:
@@ -134,7 +170,14 @@ class Search(ABC):
     def best(self) -> Best:
         if not self._setup.history.completed:
             raise CausalError("No trial is complete yet; tell at least one outcome first.")
-        candidates = self.candidates()
+        candidates, done = self.candidates(), self._setup.history.completed
+        if len(done) > 1 and self._setup.is_flat:
+            target = self._setup.problem.target
+            warn(
+                f"{target!r} was {done[0].values[target]} in all {len(done):,} trials, so they do "
+                "not show what is best, or how far it can differ. Run trials at other levels, or "
+                "check how it is measured."
+            )
         for best in candidates:
             if not self._broken(best, CAUTION):
                 return best
@@ -172,6 +215,22 @@ def after_selection(reward: Estimate) -> Estimate:
         return reward
     mean = reward.mean - _OPTIMISM_OF_A_WINNER * reward.stderr
     return replace(reward, mean=mean, stderr=_ERROR_OF_A_WINNER * reward.stderr)
+
+
+def safest(
+    moments: np.ndarray, outcomes: np.ndarray, noise: float, failure_shares: np.ndarray
+) -> int:
+    """The position of the best trial, or the last if that is clearly better and clear of failures.
+
+    Args:
+        moments, failure_shares: Those of the tried settings, and then of one that was not tried.
+        outcomes, noise: The trials' own, and their standard deviation. All are standardised.
+    """
+    means = outcomes if noise < NEGLIGIBLE else moments[:-1, 0]
+    # A trial that went well may still stand at a setting that often fails.
+    best = int((means - failure_shares[:-1] ** 2 * (np.ptp(means) + 1)).argmax())
+    is_better = moments[-1, 0] - CAUTION * moments[-1, 1] > means[best]
+    return len(means) if is_better and failure_shares[-1] < _CLEAR else best
 
 
 def first_trials(actions: int) -> int:

@@ -20,12 +20,13 @@ from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.scope import Stage
 from pyro_causal.mechanisms import mechanism
 from pyro_causal.mechanisms.encoding import Encoder
-from pyro_causal.policies.features import Axis, Labels, Quantity
+from pyro_causal.policies.features import Axis, Labels, Quantity, RankedAxis
 from pyro_causal.policies.merit import Merit, Penalty, Risk
 from pyro_causal.policies.network import Curve, Network, Node
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Constant, Maximum, Rule
 from pyro_causal.policies.surface import PROFILES, Bumps, Surface, Trend
+from pyro_causal.problem.domains import is_ranked
 from pyro_causal.search.base import FixedPolicy
 from pyro_causal.search.choice import penalised_mean, spread_for
 from pyro_causal.search.limits import Limits
@@ -44,7 +45,7 @@ def freeze(policy: FixedPolicy) -> FrozenPolicy:
 
 
 def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
-    if not isinstance(policy, Policy):
+    if not isinstance(policy, Policy) or stage in policy.settled:
         levels = policy.choose(stage, {})
         return Constant(stage, tuple(levels[name] for name in stage.actions))
     model, risk = policy.models[stage], policy.risks[stage]
@@ -53,7 +54,7 @@ def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
     rule = Maximum(
         stage,
         inputs=tuple(_coding(model.contexts.encoders[name]) for name in stage.inputs),
-        axes=tuple(Axis(space.domains[name]) for name in stage.actions),
+        axes=tuple((RankedAxis if is_ranked(d) else Axis)(d) for d in space.domains.values()),
         merit=Merit(_surface(model), _penalties(limits) if limits else (), _risk(risk)),
         starts=np.concatenate(
             [spread, taken[model.gp.targets.argsort(kind="stable")[-_BEST_TRIALS:]]]
@@ -62,9 +63,11 @@ def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
         radius=min(0.4, 0.7 * len(spread) ** (-1 / space.size)),
         rounds=_ROUNDS,
     )
-    contexts = model.contexts.features(policy.rows[-_CHECKED_CONTEXTS:])
+    rows = policy.rows[-_CHECKED_CONTEXTS:]
+    contexts = model.contexts.features(rows)
+    gaps = np.array([model.contexts.gaps(row) for row in rows])
     points = np.broadcast_to(spread, (len(contexts), *spread.shape))
-    ours = rule.merit_at(rule.contexts(policy.rows[-_CHECKED_CONTEXTS:]), points)
+    ours = rule.merit_at(np.where(gaps, contexts, rule.contexts(rows)), points)
     if not np.allclose(
         ours, penalised_mean(model, contexts, points, 0.0, risk), _TOLERANCE, _TOLERANCE
     ):

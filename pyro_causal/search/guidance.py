@@ -15,7 +15,7 @@ from pyro_causal.mechanisms.mechanism import Dataset, Mechanism
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.mechanisms.network import Network, Node
 from pyro_causal.policies.network import Input
-from pyro_causal.problem.domains import Categorical, Domain, Integer
+from pyro_causal.problem.domains import Categorical, Domain, Integer, is_ranked
 from pyro_causal.search.choice import exploit, upper_bound
 from pyro_causal.search.induction import Task
 from pyro_causal.search.mixture import (
@@ -26,7 +26,7 @@ from pyro_causal.search.mixture import (
     own_forecast,
     weights_of,
 )
-from pyro_causal.search.surrogate import Guide, RewardModel
+from pyro_causal.search.surrogate import Guide, Readings, RewardModel
 
 _STATES, _ROUNDS = 60, 2
 _SPARE_ROWS = 2
@@ -39,8 +39,8 @@ class Guidance:
     inputs, and end in a curve through the best that this can earn (fitted value iteration).
     """
 
-    def __init__(self, learned: LearnedModel, target: str, scope: Scope, task: Task) -> None:
-        self._learned, self._target, self._scope, self._task = learned, target, scope, task
+    def __init__(self, learned: LearnedModel, scope: Scope, task: Task) -> None:
+        self._learned, self._target, self._scope, self._task = learned, task.target, scope, task
         self._weights: dict[Stage, tuple[object, np.ndarray]] = {}
         self._latest: tuple[int, Models] = -1, {}
 
@@ -140,9 +140,8 @@ class Guidance:
         space = ActionSpace({name: task.domains[name] for name in stage.actions})
         row = {**rows[0], **space.values(np.full(space.size, 0.5))}
         contexts, one = ContextSpace(stage.inputs, task.domains, rows), np.ones(1)
-        return RewardModel(
-            task.settings, stage, task.domains, [row], one, 0 * one, 1.0, None, contexts
-        )
+        readings = Readings(0 * one, one, 0 * one, 1.0)
+        return RewardModel(task.settings, stage, task.domains, [row], readings, None, contexts)
 
     def _weigh(
         self,
@@ -193,7 +192,9 @@ class Guidance:
                 return None
             else:
                 found[name] = _numbers(start, source, encoder)
-            start += len(found[name].matrix)
+            start += len(found[name].matrix) + (
+                isinstance(source, Categorical) and is_ranked(source)
+            )
         return found
 
 

@@ -7,7 +7,7 @@ ones can make of it. Constrained variables are modelled, and credited, in the sa
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
 from pyro_causal.search.choice import exploit, upper_bound
 from pyro_causal.search.limits import Limits
-from pyro_causal.search.surrogate import RewardModel, Surrogate
+from pyro_causal.search.surrogate import Readings, RewardModel, Surrogate
 
 _CREDIT_ROUNDS = 2
 
@@ -31,6 +31,7 @@ _CREDIT_ROUNDS = 2
 class Task:
     """What to learn of a scope. `movable` holds the bounded variables that each stage affects."""
 
+    target: str
     stages: Sequence[Stage]
     domains: Mapping[str, Domain]
     settings: Surrogate
@@ -53,22 +54,19 @@ class Induction:
     models: dict[Stage, RewardModel] = field(default_factory=dict)
     limits: dict[Stage, Limits] = field(default_factory=dict)
 
-    def fit(
-        self, rows: Rows, samples: np.ndarray, rewards: np.ndarray, pooled_spread: float
-    ) -> None:
-        task, outcomes = self.task, self._outcomes(rows, rewards)
+    def fit(self, rows: Rows, rewards: Readings, errors: Sequence[Mapping[str, float]]) -> None:
+        """`errors` are the standard errors that came with each row."""
+        task, outcomes = self.task, self._outcomes(rows, rewards.values)
         for stage in reversed(task.stages):
-            model_of = partial(RewardModel, task.settings, stage, task.domains, rows, samples)
-            model = model_of(outcomes[:, 0], pooled_spread, self.models.get(stage))
+            model_of = partial(RewardModel, task.settings, stage, task.domains, rows)
+            model = model_of(replace(rewards, values=outcomes[:, 0]), self.models.get(stage))
             self.models[stage] = model
             if task.bounds:
                 columns = zip(task.bounds, outcomes.T[1:], strict=True)
                 gauges = {
                     name: model_of(
-                        values,
-                        float(values.std()) or task.bounds[name].distance(values[0]),
+                        self._gauged(name, values, rows, rewards.samples, errors),
                         contexts=model.contexts,
-                        least_noise=least_noise([row[name] for row in rows]),
                     )
                     for name, values in columns
                 }
@@ -83,13 +81,18 @@ class Induction:
         for stage in changed if self.limits else ():
             self._limit(stage, self.limits[stage].gauges, rows)
 
-    def extend(self, row: Mapping[str, Value], reward: float, samples: int) -> float:
-        """Add a trial without refitting. Returns the last stage's prior upper bound for it."""
+    def extend(
+        self, row: Mapping[str, Value], reward: float, samples: int, errors: Sequence[float]
+    ) -> float:
+        """Add a trial without refitting. Returns the last stage's prior upper bound for it.
+
+        `errors` are those of the reward, and then of each constrained variable.
+        """
         stages, outcomes = self.task.stages, self._outcomes([row], np.array([reward]))[0]
-        mean, deviation = self._extend(stages[-1], row, outcomes, samples)
+        mean, deviation = self._extend(stages[-1], row, outcomes, samples, errors)
         for later, earlier in itertools.pairwise(reversed(stages)):
             outcomes = outcomes + _gains(self._models_of(later), [row], self.optimism)[0]
-            self._extend(earlier, row, outcomes, samples)
+            self._extend(earlier, row, outcomes, samples, errors)
         scale = self.models[stages[-1]].scale
         return float(scale.decode(np.array(mean + DEFAULT_WIDTH * deviation)))
 
@@ -104,6 +107,24 @@ class Induction:
         bounds, movable = self.task.bounds, self.task.movable[stage]
         self.limits[stage] = Limits(self.models[stage], gauges, bounds, movable, rows, self.margin)
 
+    def _gauged(
+        self,
+        name: str,
+        values: np.ndarray,
+        rows: Rows,
+        samples: np.ndarray,
+        errors: Sequence[Mapping[str, float]],
+    ) -> Readings:
+        bounds, read = self.task.bounds[name], values[np.isfinite(values)]
+        if not len(read):
+            # Until it has been measured it counts as on its bound, give or take a great deal.
+            level = next(end for end in bounds if end is not None)
+            spread = bounds.distance(level) or 1.0
+            return Readings(level + 0 * samples, samples, 1e3 * spread + 0 * samples, spread)
+        spread = float(read.std()) or bounds.distance(read[0])
+        given = np.array([own.get(name, 0.0) for own in errors])
+        return Readings(values, samples, given, spread, least_noise([row[name] for row in rows]))
+
     def _outcomes(self, rows: Rows, rewards: np.ndarray) -> np.ndarray:
         """A column of rewards, then one for each constrained variable."""
         bounded = np.array([[row[name] for name in self.task.bounds] for row in rows], dtype=float)
@@ -114,10 +135,15 @@ class Induction:
         return [self.models[stage], *gauges]
 
     def _extend(
-        self, stage: Stage, row: Mapping[str, Value], outcomes: np.ndarray, samples: int
+        self,
+        stage: Stage,
+        row: Mapping[str, Value],
+        outcomes: np.ndarray,
+        samples: int,
+        errors: Sequence[float],
     ) -> tuple[float, float]:
-        pairs = zip(self._models_of(stage), outcomes.tolist(), strict=True)
-        expected = [model.extend(row, outcome, samples) for model, outcome in pairs]
+        cases = zip(self._models_of(stage), outcomes.tolist(), errors, strict=True)
+        expected = [model.extend(row, outcome, samples, error) for model, outcome, error in cases]
         return expected[0]
 
 

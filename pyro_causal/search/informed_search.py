@@ -30,13 +30,13 @@ class InformedSearch(BanditSearch):
     """Each scope's own Gaussian process is mixed with the mechanisms, which all scopes share."""
 
     def __init__(self, setup: Setup, method: Method) -> None:
-        scale = RewardScale(setup.problem.direction)
+        scale = RewardScale(setup.problem.direction, setup.warp)
         self._learned = LearnedModel(setup.problem, setup.background, scale)
         super().__init__(setup, method, scale)
         self._typical_costs = {scope: self._typical_cost(scope) for scope in self.scopes}
 
     def _start_of(self, scope: Scope, task: Task) -> tuple[int, Guidance | None]:
-        guidance = Guidance(self._learned, self._target, scope, task) if scope else None
+        guidance = Guidance(self._learned, scope, task) if scope else None
         return first_trials(len(scope) - 1), guidance
 
     def _update_learners(self) -> None:
@@ -72,6 +72,6 @@ class InformedSearch(BanditSearch):
         return Exploration(middle, corner, novelty, costs)
 
     def _first_point(
-        self, turn: int, space: ActionSpace, design: np.random.Generator, rng: np.random.Generator
+        self, turn: int, point: np.ndarray, space: ActionSpace, design: np.random.Generator
     ) -> np.ndarray:
-        return drawn_in(super()._first_point(turn, space, design, rng), turn, space, design)
+        return drawn_in(point, turn, space, design)

@@ -3,30 +3,42 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from pyro.contrib import gp
 
-from pyro_causal.acquisition.failures import FailureRisk
+from pyro_causal.acquisition.failures import LOSS, FailureRisk
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.errors import CausalError
-from pyro_causal.gp.covariance import covariance_of
-from pyro_causal.gp.fitting import Fit, Noise, fit
-from pyro_causal.gp.kernels import KernelFactory, KumaraswamyWarping, default_kernel
-from pyro_causal.gp.regression import CachedGP
-from pyro_causal.gp.transforms import TargetScale
+from pyro_causal.gp.blocks import Block, Role, lengthscales_for
+from pyro_causal.gp.covariance import Covariance, Tied, covariance_of
+from pyro_causal.gp.fitting import Fit, Noise, fit, regression_for
+from pyro_causal.gp.kernels import (
+    KernelFactory,
+    KumaraswamyWarping,
+    Trended,
+    default_kernel,
+    product_kernel,
+    usual_lengthscale,
+)
+from pyro_causal.gp.regression import NO_INFORMATION, CachedGP
+from pyro_causal.gp.transforms import TargetScale, informative
 from pyro_causal.graph.scope import Stage
 from pyro_causal.mechanisms.encoding import ContextSpace, Rows
 from pyro_causal.mechanisms.network import Given, Network
+from pyro_causal.policies.features import completions
 from pyro_causal.policies.network import Input
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
-from pyro_causal.search.mixture import mixed, no_surer_than, widened
+from pyro_causal.search.mixture import FEWEST_TO_JUDGE, mixed, no_surer_than, widened
+from pyro_causal.search.remaining import Belief
 
 # Up to this many trials a fit also starts from the priors' centre, in case the last was misled.
 _MOST_FOR_A_COLD_START = 100
+# The least share of rows without gaps that may tune a model by themselves.
+_WHOLE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +77,24 @@ class Guide:
         return {name: reader.at(inputs) for name, reader in self.inputs.items()}
 
 
+@dataclass(frozen=True)
+class Readings:
+    """One outcome of a scope's trials.
+
+    Attributes:
+        values: NaN where it was not measured.
+        samples, errors: Each is the mean of this many units, and has this known standard error.
+        pooled_spread: That of the outcome in all scopes.
+        least_noise: The least variance that a single unit can have.
+    """
+
+    values: np.ndarray
+    samples: np.ndarray
+    errors: np.ndarray
+    pooled_spread: float
+    least_noise: float = 0.0
+
+
 class RewardModel:
     """A Gaussian process from what a stage knows, and its actions, to the reward.
 
@@ -72,7 +102,7 @@ class RewardModel:
     (m, k, actions). Predictions, (m, k), are on the standardised scale of `scale`.
 
     Args:
-        samples: Each reward is the mean of this many units.
+        readings: The rewards, one for each row.
 
     Attributes:
         guides: Networks that predictions are mixed with. The rest of the weight is its own.
@@ -86,46 +116,75 @@ class RewardModel:
         stage: Stage,
         domains: Mapping[str, Domain],
         rows: Rows,
-        samples: np.ndarray,
-        rewards: np.ndarray,
-        pooled_spread: float,
+        readings: Readings,
         previous: "RewardModel | None" = None,
         contexts: ContextSpace | None = None,
-        least_noise: float = 0.0,
     ) -> None:
         self.actions = ActionSpace({name: domains[name] for name in stage.actions})
         self.contexts = contexts or ContextSpace(stage.inputs, domains, rows)
-        self.scale = TargetScale(rewards, pooled_spread, settings.power_transform)
+        typical = informative(readings.values, readings.errors)
+        self.scale = TargetScale(typical, readings.pooled_spread, settings.power_transform)
         self.penalty: Callable[[np.ndarray, np.ndarray, float], np.ndarray] | None = None
         self.guides: Sequence[Guide] = ()
         self.networks: Sequence[Guide] = ()
-        self.points, self._least_samples = self.actions.points(rows), float(samples.min())
-        inputs, targets = self.inputs_of(rows), self.scale.encode(rewards)
-        covariance = covariance_of(partial(_new_kernel, settings, inputs.shape[1]), inputs.shape[1])
+        self.points, self._least_samples = self.actions.points(rows), float(readings.samples.min())
+        blocks = self.contexts.blocks() + self.actions.blocks()
+        covariance = _covariance_for(settings, blocks)
         starts: list[np.ndarray | None] = [None]
         if previous and len(warm := previous.fitted.parameters) == len(covariance.initial) + 1:
             starts = [warm, None] if len(rows) <= _MOST_FOR_A_COLD_START else [warm]
-        least = least_noise / self.scale.spread**2 / self._least_samples
-        noise = Noise(least=min(max(Noise.least, least), Noise.most))
-        multipliers = self._multipliers(samples)
-        self.fitted: Fit = fit(inputs, targets, covariance, starts, multipliers, noise)
-        self.gp = self.fitted.gp
+        least = readings.least_noise / self.scale.spread**2 / self._least_samples
+        self._fit(rows, readings, covariance, starts, min(max(Noise.least, least), Noise.most))
         named = zip(covariance.names, self.fitted.parameters, strict=False)
         self.lengthscales = np.exp([value for name, value in named if name == "lengthscale"])
+        if isinstance(covariance, Tied):
+            self.lengthscales = self.lengthscales.repeat([block.width for block in blocks])
 
     @property
     def own_weight(self) -> float:
         weight = 1 - sum(guide.weight for guide in self.guides)
         return weight if weight > 1e-9 else 0.0
 
-    def extend(self, row: Mapping[str, Value], reward: float, samples: int) -> tuple[float, float]:
+    @property
+    def met(self) -> np.ndarray:
+        """The trials' encoded contexts."""
+        return self.gp.inputs[:, : self.contexts.width]
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of a reward around its mean."""
+        return self.scale.spread * math.sqrt(self.gp.noise_variance)
+
+    def extend(
+        self, row: Mapping[str, Value], reward: float, samples: int, error: float
+    ) -> tuple[float, float]:
         """Add a trial without refitting. Returns the mean and deviation that were expected."""
         self.points = np.concatenate([self.points, self.actions.points([row])])
-        target, multiplier = (
-            self.scale.encode(np.array(reward)),
-            self._multipliers(np.array(samples)),
-        )
-        return self.gp.extend(self.inputs_of([row]), float(target), float(multiplier))
+        if math.isnan(reward):
+            return self.gp.extend(self.inputs_of([row]), 0.0, NO_INFORMATION)
+        shift, variance = self._for_gaps(row)
+        target = float(self.scale.encode(np.array(reward))) - shift
+        multiplier = float(self._multipliers(np.array(samples)))
+        known = variance + (error / self.scale.spread) ** 2
+        return self.gp.extend(self.inputs_of([row]), target, multiplier, known)
+
+    def completions(self, row: Mapping[str, Value]) -> tuple[np.ndarray, np.ndarray]:
+        """The encoded contexts that a row may have had, with their weights. One, without gaps."""
+        return completions(self.contexts.features([row])[0], self.contexts.gaps(row), self.met)
+
+    def beliefs(self, context: np.ndarray, points: np.ndarray) -> list[Belief]:
+        """For one context. Its own model counts with other hyperparameters too."""
+        inputs, found = self.inputs(context, points), []
+        for process in (self.gp, *self._alternatives) if self.own_weight else ():
+            weight = self.own_weight / (1 + len(self._alternatives))
+            covariance = process.posterior_covariance(inputs, inputs)
+            found.append(Belief(weight, process.mean(inputs), covariance))
+        for guide in self.guides:
+            case = guide.given(inputs), len(inputs)
+            slopes = guide.network.jacobian(*case) / self.scale.spread
+            means = self.scale.encode(guide.network.mean(*case))
+            found.append(Belief(guide.weight, means, slopes @ slopes.T))
+        return found
 
     def average(
         self, contexts: np.ndarray, points: np.ndarray, is_final: bool = False
@@ -142,7 +201,7 @@ class RewardModel:
             mean = self.scale.decode(process.mean(inputs)).mean()
             return np.array([mean, math.sqrt(variance) * self.scale.spread])
 
-        others = self.fitted.alternatives() if is_final and self.own_weight else ()
+        others = self._alternatives if is_final and self.own_weight else ()
         moments = [widened(own(self.gp), map(own, others))]
         if is_final and self.own_weight:
             spreads = [guide.network.spread(guide.given(inputs)) for guide in self.networks]
@@ -191,20 +250,79 @@ class RewardModel:
         found = mixed(self._weights, moments) if self.guides else moments[0]
         return found.reshape(*points.shape[:2], 2)
 
-    def risk(self, failed: Rows) -> FailureRisk | None:
+    def risk(self, failed: Rows, loss: float = LOSS) -> FailureRisk | None:
+        """A failure counts as `loss` standard deviations below the worst outcome."""
         if not failed:
             return None
-        split = self.contexts.features(failed[:1]).shape[1]
-        # A failure counts as a standard deviation below the worst outcome.
-        reward = float(self.gp.targets.min()) - 1
-        return FailureRisk(self.inputs_of(failed), self.gp.inputs, split, reward)
+        reward = float(self.gp.targets.min()) - loss
+        return FailureRisk(self.inputs_of(failed), self.gp.inputs, self.contexts.width, reward)
 
     @property
     def _weights(self) -> np.ndarray:
         return np.array([self.own_weight, *(guide.weight for guide in self.guides)])
 
+    def _fit(
+        self,
+        rows: Rows,
+        readings: Readings,
+        covariance: Covariance,
+        starts: Sequence[np.ndarray | None],
+        least_noise: float,
+    ) -> None:
+        """Rows with gaps have no say in the hyperparameters, if there are enough others."""
+        inputs, is_read = self.inputs_of(rows), np.isfinite(readings.values)
+        targets = np.where(is_read, self.scale.encode(readings.values), 0.0)
+        multipliers = np.where(is_read, self._multipliers(readings.samples), NO_INFORMATION)
+        known, names = np.square(readings.errors / self.scale.spread), self.contexts.names
+        used = is_read & [all(row[name] is not None for name in names) for row in rows]
+        used = used if used.sum() >= max(FEWEST_TO_JUDGE, _WHOLE * is_read.sum()) else is_read
+        parts = inputs[used], targets[used], covariance, starts, multipliers[used]
+        self.fitted: Fit = fit(*parts, Noise(least=least_noise), known=known[used])
+        self.gp = whole = self.fitted.gp
+        if not used.all():
+            for index in np.flatnonzero(is_read & ~used).tolist():
+                shift, variance = self._for_gaps(rows[index])
+                targets[index] -= shift
+                known[index] += variance
+            self.gp = regression_for(
+                inputs, targets, whole.covariance, whole.noise_variance, multipliers, known=known
+            )
+
+    def _for_gaps(self, row: Mapping[str, Value]) -> tuple[float, float]:
+        """How much more a row should earn than with typical contexts, and the variance of that."""
+        if all(row[name] is not None for name in self.contexts.names):
+            return 0.0, 0.0
+        cases, weights = self.completions(row)
+        inputs = self.inputs(cases, self.actions.points([row] * len(cases))[:, None])
+        inputs = np.vstack([self.inputs_of([row]), inputs])
+        means, covariance = self.gp.mean(inputs), self.gp.posterior_covariance(inputs, inputs)
+        doubts = covariance.diagonal()[1:] + covariance[0, 0] - 2 * covariance[0, 1:]
+        mean = weights @ means[1:]
+        return float(mean - means[0]), float(weights @ ((means[1:] - mean) ** 2 + doubts.clip(0)))
+
+    @cached_property
+    def _alternatives(self) -> list[CachedGP]:
+        """Only for a model that is no longer extended."""
+        return list(self.fitted.alternatives(self.gp))
+
     def _multipliers(self, samples: np.ndarray) -> np.ndarray:
         return np.asarray(np.maximum(self._least_samples / samples, 1e-7))
+
+
+def _covariance_for(settings: Surrogate, blocks: Sequence[Block]) -> Covariance:
+    """The default kernel gets a length scale for each variable. A user's is taken as it is."""
+    widths = [block.width for block in blocks]
+    is_tied = settings.kernel is default_kernel and max(widths) > 1
+    # Beside a trend, a length scale for each label does better, unless ranks are to speak for them.
+    is_tied |= settings.kernel is Trended and any(b.role is Role.RANKED_LABEL for b in blocks)
+    labelled = {block.name for block in blocks if block.role is not Role.NUMBER}
+    if is_tied and settings.kernel is default_kernel and all(b.name in labelled for b in blocks):
+        settings = replace(settings, kernel=product_kernel)
+    covariance = covariance_of(partial(_new_kernel, settings, sum(widths)), sum(widths))
+    if not is_tied:
+        return covariance
+    variables = sum(block.role is not Role.RANKED_LABEL for block in blocks)
+    return Tied(covariance, widths, lengthscales_for(blocks, usual_lengthscale(variables)))
 
 
 def _new_kernel(settings: Surrogate, input_dim: int) -> gp.kernels.Kernel:

@@ -13,7 +13,12 @@ from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.methods import describe_method, is_same_method
 from pyro_causal.storage.problems import differences, problem_data, problem_from
-from pyro_causal.storage.versions import DYNAMIC_POLICIES, upgraded_data, versioned_text
+from pyro_causal.storage.versions import (
+    DYNAMIC_POLICIES,
+    MEASUREMENTS,
+    upgraded_data,
+    versioned_text,
+)
 from pyro_causal.version import __version__
 
 
@@ -29,6 +34,7 @@ class Definition:
 
     def to_text(self) -> str:
         has_policies = isinstance(self.problem, DynamicProblem) and self.problem.contexts
+        has_gaps = any(None in column for column in self.observations.values())
         return versioned_text(
             {
                 "kind": "definition",
@@ -40,7 +46,7 @@ class Definition:
                 "release": __version__,
                 "time": datetime.now(UTC).isoformat(),
             },
-            DYNAMIC_POLICIES if has_policies else 1,
+            MEASUREMENTS if has_gaps else DYNAMIC_POLICIES if has_policies else 1,
         )
 
     @classmethod

@@ -19,7 +19,13 @@ from pyro_causal.storage.plain import (
     scope_from,
     values_from,
 )
-from pyro_causal.storage.versions import DYNAMIC_POLICIES, TooNew, upgraded_data, versioned_text
+from pyro_causal.storage.versions import (
+    DYNAMIC_POLICIES,
+    MEASUREMENTS,
+    TooNew,
+    upgraded_data,
+    versioned_text,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +79,7 @@ class Commitment(Entry):
 
 
 def text_of(entry: Entry) -> str:
+    own: Data
     match entry:
         case Progress(record):
             own = {"kind": "trial", **_record_data(record)}
@@ -90,6 +97,8 @@ def text_of(entry: Entry) -> str:
             }
             own |= {} if policy is None else {"policy": policy_data(policy)}
     shared = {"step": entry.step, "time": entry.time.isoformat()}
+    if "errors" in own or None in own.get("values", {}).values():
+        return versioned_text(own | shared, MEASUREMENTS)
     return versioned_text(own | shared, DYNAMIC_POLICIES if "policy" in own else 1)
 
 
@@ -132,7 +141,7 @@ def _record_data(record: Record) -> Data:
         "plan": dict(record.plan),
         "samples": record.samples,
         "cost": float(record.cost),
-    }
+    } | ({"errors": dict(record.errors)} if record.errors else {})
 
 
 def _record_from(data: Data) -> Record:
@@ -144,4 +153,5 @@ def _record_from(data: Data) -> Record:
         values_from(data["plan"]),
         data["samples"],
         data["cost"],
+        data.get("errors", {}),
     )

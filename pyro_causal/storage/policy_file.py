@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyro_causal.errors import CausalError, Conflict, StorageError
-from pyro_causal.estimate import Estimate
+from pyro_causal.estimate import UNBOUNDED, Estimate
 from pyro_causal.graph.scope import Stage
-from pyro_causal.policies.features import Axis, Labels, Quantity
+from pyro_causal.policies.features import Axis, Labels, Quantity, RankedAxis
 from pyro_causal.policies.merit import Merit, Penalty, Risk
 from pyro_causal.policies.network import Curve, Input, Network, Node
 from pyro_causal.policies.policy import FrozenPolicy
@@ -34,7 +34,7 @@ from pyro_causal.storage.plain import (
 from pyro_causal.tables.disk import as_path, read_bytes, replace_file
 
 # A new kind of part, or a change that an older release would misread, needs the next version.
-FORMAT, VERSION = "pyro-causal policy", 3
+FORMAT, VERSION = "pyro-causal policy", 4
 MOST_BYTES = 500_000_000
 
 # The keys are listed, so that a field that is added to a class does not change the format.
@@ -48,6 +48,7 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "quantity": (Quantity, ("centre", "spread")),
     "labels": (Labels, ("labels",)),
     "axis": (Axis, ("domain",)),
+    "ranked_axis": (RankedAxis, ("domain",)),
     "merit": (Merit, ("reward", "penalties", "risk")),
     "penalty": (Penalty, ("excess", "threshold", "stiffness")),
     "risk": (Risk, ("places", "failed", "reward", "same_place", "reach")),
@@ -63,7 +64,7 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "curve": (Curve, ("level", "slopes", "square", "lengthscales", "centres", "weights")),
 }
 # A file gets the first version that has all its kinds, so that older releases read what they can.
-_FIRST_VERSIONS = {"trend": 2, "network": 3}
+_FIRST_VERSIONS = {"trend": 2, "network": 3, "ranked_axis": 4}
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 
@@ -74,12 +75,14 @@ class Saved(NamedTuple):
     value: Estimate
     constraints: Mapping[str, Estimate]
     kinds: Mapping[str, str]
+    remaining: Estimate
 
 
 def write_policy(saved: Saved, path: object) -> None:
     content = {
         "scope": scope_data(saved.policy.scope),
         "value": estimate_data(saved.value),
+        "remaining": estimate_data(saved.remaining),
         "constraints": {name: estimate_data(mean) for name, mean in saved.constraints.items()},
         "contexts": {name: _context_data(kind) for name, kind in saved.kinds.items()},
         "rules": _data(saved.policy.rules),
@@ -114,7 +117,8 @@ def read_policy(path: object) -> Saved:
         constraints = {name: estimate_from(mean) for name, mean in content["constraints"].items()}
         policy = FrozenPolicy(_part(content["rules"]))
         kinds = {name: _context_from(data) for name, data in content["contexts"].items()}
-        return Saved(policy, estimate_from(content["value"]), constraints, kinds)
+        remaining = estimate_from(content["remaining"]) if "remaining" in content else UNBOUNDED
+        return Saved(policy, estimate_from(content["value"]), constraints, kinds, remaining)
     except StorageError:
         raise
     except (CausalError, ValueError, LookupError, TypeError, AttributeError, RecursionError):

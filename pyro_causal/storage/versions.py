@@ -11,6 +11,8 @@ from pyro_causal.storage.plain import Data, as_text
 
 # Version 2 has a dynamic problem's contexts, and commitments to policies.
 DYNAMIC_POLICIES = 2
+# Version 3 has standard errors, and gaps in contexts, constrained variables and observations.
+MEASUREMENTS = 3
 
 
 def _unchanged(data: Data) -> Data:
@@ -20,7 +22,7 @@ def _unchanged(data: Data) -> Data:
 
 # The first takes an entry of any kind from version 1 to 2, and so on. A new kind of entry, or a
 # change that an older release would misread, adds one. None is ever edited.
-UPGRADES: list[Callable[[Data], Data]] = [_unchanged]
+UPGRADES: list[Callable[[Data], Data]] = [_unchanged, _unchanged]
 
 
 class TooNew(Exception):

@@ -108,5 +108,5 @@ def _nothing_ready(stages: Sequence[Stage], reported: Collection[str]) -> Causal
     )
     return CausalError(
         f"No action can be chosen, because a context is missing: {needs}. Measure it and pass it "
-        f"to act. (Given: {listing(reported)}.)"
+        f"to act, or pass nan if it cannot be had. (Given: {listing(reported)}.)"
     )

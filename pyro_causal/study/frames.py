@@ -1,10 +1,11 @@
 """A study's trials and corrections as tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyro_causal.problem.history import Record
 from pyro_causal.study.ledger import Ledger
+from pyro_causal.study.reading import ERROR_SUFFIX
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +25,12 @@ def headings_of(nodes: Sequence[str]) -> dict[str, str]:
     return found
 
 
+def error_headings(variables: Mapping[str, str]) -> dict[str, str]:
+    """From the variables by their headings, to them by the headings of their standard errors."""
+    found = {heading + ERROR_SUFFIX: name for heading, name in variables.items()}
+    return {heading: name for heading, name in found.items() if heading not in variables}
+
+
 def trials_frame(records: Sequence[Record], nodes: Sequence[str]) -> "pd.DataFrame":
     import pandas as pd
 
@@ -35,15 +42,23 @@ def trials_frame(records: Sequence[Record], nodes: Sequence[str]) -> "pd.DataFra
     for name, heading in headings_of(nodes).items():
         values = (record.values.get(name) for record in records)
         columns[heading] = [float("nan") if value is None else value for value in values]
+    measured = {name for record in records for name in record.errors}
+    for heading, name in error_headings({h: n for n, h in headings_of(nodes).items()}).items():
+        if name in measured:
+            columns[heading] = [record.errors.get(name, float("nan")) for record in records]
     return pd.DataFrame(columns)
 
 
 def changed_values(ledger: Ledger) -> Iterator[dict[str, Any]]:
     """Each value that a correction changed, oldest first. None stands for no value."""
     for amendment in ledger.amendments:
-        for name, new in amendment.new.values.items():
+        before, after = (
+            {**record.values, **{n + ERROR_SUFFIX: e for n, e in record.errors.items()}}
+            for record in (amendment.old, amendment.new)
+        )
+        for name, new in after.items():
             # By their text, so that NaN equals NaN.
-            if repr(old := amendment.old.values.get(name)) != repr(new):
+            if repr(old := before.get(name)) != repr(new):
                 cells = amendment.new.number, name, old, new, amendment.time
                 yield dict(zip(CORRECTION_COLUMNS, cells, strict=True))
 

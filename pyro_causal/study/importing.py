@@ -12,7 +12,7 @@ from pyro_causal.problem.domains import Categorical, Domain, Integer, text_choic
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value, plain
 from pyro_causal.study import outcomes
-from pyro_causal.study.frames import OWN_COLUMNS
+from pyro_causal.study.frames import OWN_COLUMNS, error_headings
 from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.reading import Reader
 from pyro_causal.study.repeats import check_for_repeats
@@ -32,6 +32,7 @@ class Row:
     has_failed: bool
     values: Mapping[str, Value]
     samples: int
+    errors: Mapping[str, object]
 
 
 def read_rows(
@@ -46,11 +47,12 @@ def read_rows(
     own = [n for n in (*OWN_COLUMNS, "samples", *["step"] * has_steps) if n not in variables]
     labels = {*text_choices(problem.actions), *(n for n, kind in kinds.items() if kind == "text")}
     numeric = {problem.target, *problem.constraints, *problem.actions} - labels
+    of_errors = error_headings(variables)
     table = read_table(
         source,
-        [*own, *variables],
+        [*own, *variables, *of_errors],
         text=["scope", "state", *(h for h, name in variables.items() if name in labels)],
-        numbers=[heading for heading, name in variables.items() if name in numeric],
+        numbers=[heading for heading, name in variables.items() if name in numeric] + [*of_errors],
     )
     place = table.attrs["read_from"] or "The table"
     with located(place):
@@ -73,7 +75,8 @@ def read_rows(
             count = _whole(cells.get("samples", 1)) if "samples" in own else 1
             samples = as_count(count, "samples")
             number = plain("number", cells.get("number"))
-            rows.append(Row(where, number, set_by, state == "failed", values, samples))
+            errors = {n: cells[h] for h, n in of_errors.items() if h in cells and n in values}
+            rows.append(Row(where, number, set_by, state == "failed", values, samples, errors))
     if left_out:
         reason = "are pending, or of another step" if has_steps else "are pending"
         warn(f"{place}: these rows {reason}, and are left out: {listing(left_out)}.")
@@ -97,13 +100,13 @@ def records_of(rows: Sequence[Row], ledger: Ledger, scopes: Sequence[Scope]) -> 
             if row.has_failed:
                 records.append(outcomes.failed(record, row.values, reader))
                 continue
-            needed = contexts_of(row.scope) | {*row.scope, ledger.problem.target}
+            needed = {*row.scope, ledger.problem.target}
             if missing := needed - row.values.keys():
                 raise CausalError(
                     f"There is no value for {listing(in_order(missing))}. Fill it in, or write "
                     "'failed' in a column 'state'."
                 )
-            records.append(record := outcomes.added(record, row.values, reader, scopes))
+            records.append(record := outcomes.added(record, row.values, reader, scopes, row.errors))
             reader.remember(record.values, contexts_of(record.scope))
     if rows:
         check_for_repeats(records, [r.number for r in rows], [r.place for r in rows], ledger)

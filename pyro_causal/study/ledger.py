@@ -9,12 +9,13 @@ from pyro_causal.errors import CausalError, Conflict
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, Stage, contexts_of, stages_of
 from pyro_causal.problem.budget import Budget
-from pyro_causal.problem.history import History, Record
+from pyro_causal.problem.history import History, Record, is_same
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.entries import Correction, Entry, NewBudget, Progress
 from pyro_causal.study.narrowness import NarrownessWatch
 from pyro_causal.study.reading import Reader
+from pyro_causal.study.screening import Screen, Screened
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,10 @@ class Ledger:
         self.doubts: dict[int, list[str]] = {}
         self.is_committed = False
         self.observations = observations
-        self._observed = {name: column[0] for name, column in observations.items()}
+        self._observed = {n: next(v for v in c if v is not None) for n, c in observations.items()}
         self.reader = self.reader_after([])
         self._watch = NarrownessWatch(problem)
+        self.screen = self.screen_of(self.history)
         self._stages: dict[Scope, Sequence[Stage]] = {}
 
     def apply(self, entry: Entry) -> None:
@@ -66,8 +68,19 @@ class Ledger:
                 self.amendments.append(Amendment(old, record, entry.time))
                 self.history.correct(record)
                 self.reader = self.reader_after(self.history.completed)
+                self.screen = self.screen_of(self.history)
             case NewBudget(total):
                 self.budget.total = total
+
+    @property
+    def screened(self) -> Screened:
+        """The trials as a model should take them now."""
+        return Screened(self.history, self.screen.verdict.records)
+
+    def screen_of(self, history: History) -> Screen:
+        """A trial is confirmed if its last correction changed nothing."""
+        is_confirmed = {a.new.number: is_same(a.old, a.new) for a in self.amendments}
+        return Screen(self.problem, history, {n for n, yes in is_confirmed.items() if yes})
 
     def reader_after(self, completed: Iterable[Record]) -> Reader:
         reader = Reader(self.problem)

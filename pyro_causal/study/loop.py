@@ -1,7 +1,7 @@
 """The state behind a study, and the steps that change it. No torch until a search is needed."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -9,11 +9,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from pyro_causal.errors import CausalError, warn
+from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, Stage
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import Budget, as_budget
+from pyro_causal.problem.domains import holds
 from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.values import Value
+from pyro_causal.problem.warp import Warp
 from pyro_causal.storage.definition import Definition
 from pyro_causal.storage.entries import NewBudget, Progress
 from pyro_causal.storage.journal import Journal
@@ -21,9 +24,11 @@ from pyro_causal.storage.methods import method_data
 from pyro_causal.study.acting import act
 from pyro_causal.study.importing import Row, records_of
 from pyro_causal.study.ledger import Ledger
+from pyro_causal.study.oddities import gaps_in, odd_contexts, stray_levels
+from pyro_causal.study.screening import Screen, Screened, Verdict, warnings_of
 
 if TYPE_CHECKING:
-    from pyro_causal.search.base import Search
+    from pyro_causal.search.base import Best, Search
     from pyro_causal.search.joint.method import JointMethod
     from pyro_causal.search.method import Method
 
@@ -56,6 +61,24 @@ class Trial:
         return self._loop.act(self.number, seen)
 
 
+@dataclass
+class _Built:
+    """A search, and the state in which it was last handed out: after `told` complete trials."""
+
+    search: "Search"
+    history: Screened
+    screen: Screen
+    verdict: Verdict
+    told: int = 0
+
+    def can_go_on_to(self, screen: Screen) -> bool:
+        """A search takes it that complete trials never change."""
+        if screen is not self.screen or screen.verdict.warp != self.verdict.warp:
+            return False
+        now = [reading for reading in screen.verdict.readings if reading.position < self.told]
+        return now == [*self.verdict.readings]
+
+
 class Loop:
     """A study's ledger, journal and search, for the code that drives a study.
 
@@ -64,7 +87,7 @@ class Loop:
 
     def __init__(self, ledger: Ledger, journal: Journal, seed: int, recipe: Recipe) -> None:
         self.ledger, self.journal, self.seed, self.recipe = ledger, journal, seed, recipe
-        self._built: tuple[int, Search] | None = None
+        self._built: _Built | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy builds its own search from the trials, as a loaded study does.
@@ -94,20 +117,73 @@ class Loop:
 
     @property
     def search(self) -> "Search":
-        # A search takes it that complete trials never change, so a correction needs a new one.
-        if self._built is None or self._built[0] != len(self.ledger.amendments):
-            search = self.search_on(self.ledger.history, self.ledger.budget)
-            self._built = len(self.ledger.amendments), search
-        return self._built[1]
+        ledger, built = self.ledger, self._built
+        verdict = ledger.screen.verdict
+        if built is None or not built.can_go_on_to(ledger.screen):
+            history = ledger.screened
+            search = self._search_for(history, ledger.budget, verdict.warp)
+            built = self._built = _Built(search, history, ledger.screen, verdict)
+        built.verdict, built.told = verdict, len(ledger.history.completed)
+        built.history.stand_ins = verdict.records
+        return built.search
 
-    def search_on(self, history: History, budget: Budget) -> "Search":
+    def search_on(self, history: History, screen: Screen) -> "Search":
+        """A search of trials that are not the present ones, without a budget."""
+        screened, budget = (
+            Screened(history, screen.verdict.records),
+            Budget(self.ledger.problem, history),
+        )
+        return self._search_for(screened, budget, screen.verdict.warp)
+
+    def remaining(self, best: "Best") -> Callable[[], Estimate]:
+        """Gives how much more than `best` could be gained, whatever is told in the meantime."""
+        ledger, screen = self.ledger, self.ledger.screen
+        records, told = [*ledger.history.records], [*ledger.history.completed]
+        confirmed, unfinished = screen.confirmed, ledger.history.unfinished()
+
+        def compute() -> Estimate:
+            now = ledger.history
+            if screen is ledger.screen and (records, unfinished) == (now.records, now.unfinished()):
+                return self.search.remaining(best)
+            history = History.of(records, told)
+            search = self.search_on(history, Screen(ledger.problem, history, confirmed))
+            twins = (
+                b
+                for b in search.candidates()
+                if (b.policy.scope, b.value) == (best.policy.scope, best.value)
+            )
+            return search.remaining(next(twins, best))
+
+        return compute
+
+    def _search_for(self, history: History, budget: Budget, warp: Warp | None) -> "Search":
         from pyro_causal.methods.registry import search_for
         from pyro_causal.search.base import Setup
 
         method, background = self.recipe()
-        return search_for(
-            method, Setup(self.ledger.problem, self.seed, background, history, budget)
-        )
+        setup = Setup(self.ledger.problem, self.seed, background, history, budget, warp)
+        return search_for(method, setup)
+
+    def finish(self, decide: Callable[[], Sequence[Record]], is_slow: bool = False) -> list[Record]:
+        """As `keep`, for trials with outcomes, and with warnings of what is odd in those."""
+        known = self.latest.screen.verdict.keys
+        records = self.keep(decide, is_slow)
+        self.warn_of(records, known)
+        return records
+
+    def warn_of(
+        self, records: Sequence[Record], known: Collection[tuple[int, str, bool]] = ()
+    ) -> None:
+        """Of stray levels and gaps in `records`, and of the wild readings that are not `known`."""
+        ledger, complete = self.ledger, [record for record in records if record.state == "complete"]
+        readings = ledger.screen.verdict.readings
+        new = [r for r in readings if r.key not in known]
+        for warning in (
+            *stray_levels(complete, ledger.problem),
+            *gaps_in(complete, ledger.history.completed),
+            *warnings_of(new, ledger.problem.target),
+        ):
+            warn(warning)
 
     def keep(self, decide: Callable[[], Sequence[Record]], is_slow: bool = False) -> list[Record]:
         """As `Journal.change`, for trials."""
@@ -123,8 +199,15 @@ class Loop:
 
     def next_record(self) -> Record:
         number = len(self.ledger.history.records)
-        scope, plan = self.search.start(number)
-        return self.ledger.budget.charged(Record(number, scope, plan=plan))
+        search, ledger = self.search, self.ledger
+        if search.is_adaptive and (old := ledger.screen.rerun()) and old.scope in search.scopes:
+            again = ledger.budget.charged(Record(number, old.scope, plan=old.actions))
+            domains = ledger.problem.actions
+            is_allowed = all(holds(domains[name], level) for name, level in old.actions.items())
+            if is_allowed and again.cost <= ledger.budget.left:
+                return again
+        scope, plan = search.start(number)
+        return ledger.budget.charged(Record(number, scope, plan=plan))
 
     def ask_within(self, trials: int) -> Trial | None:
         """A new trial, unless all workers together have asked for `trials`."""
@@ -144,12 +227,16 @@ class Loop:
             is_news = values.keys() != record.values.keys()
             return [ledger.budget.charged(replace(record, values=values))] if is_news else []
 
-        self.keep(decide, is_slow=True)
+        before = self.ledger.record(number).values
+        for record in self.keep(decide, is_slow=True):
+            new = {n: v for n, v in record.values.items() if n not in before and n not in actions}
+            for warning in odd_contexts(new, self.ledger.reader.labels):
+                warn(warning)
         return actions
 
     def _choose(self, record: Record, stage: Stage, known: Mapping[str, Value]) -> dict[str, Value]:
         if record.plan:
-            return dict(record.plan)
+            return {name: record.plan[name] for name in stage.actions}
         is_searched = record.scope in self.search.scopes
         levels = self.search.choose_actions(record.number, stage, known) if is_searched else {}
         if not levels:
@@ -161,7 +248,7 @@ class Loop:
 
     def add_rows(self, rows: Sequence[Row]) -> list[int]:
         decide = partial(records_of, rows, self.ledger, self.search.scopes)
-        return [record.number for record in self.keep(decide, is_slow=True)]
+        return [record.number for record in self.finish(decide, is_slow=True)]
 
     def trial(self, record: Record) -> Trial:
         return Trial(record.number, record.scope, self, self.ledger.asked[record.number])

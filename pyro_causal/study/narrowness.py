@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from pyro_causal.problem.domains import Categorical, Domain
+from pyro_causal.problem.domains import Categorical, Domain, holds
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value, is_usable
@@ -48,6 +48,7 @@ def doubts_from(observations: Mapping[str, Sequence[Value]], problem: Problem) -
     doubts = []
     for name, domain in problem.actions.items():
         column = () if name in problem.narrow else observations.get(name, ())
+        column = [value for value in column if value is not None]
         outside = sum(_excess(domain, value) > _CLEAR for value in column)
         if outside >= max(_FEWEST_CLEAR, len(column) / 3):
             doubts.append(
@@ -66,7 +67,7 @@ def _remedy(name: str) -> str:
 
 def _excess(domain: Domain, value: Value) -> float:
     if isinstance(domain, Categorical):
-        return 0.0 if value in domain.choices else math.inf
+        return 0.0 if holds(domain, value) else math.inf
     if not isinstance(value, int | float):
         return math.inf
     return max(domain.low - value, value - domain.high) / (domain.high - domain.low or 1)

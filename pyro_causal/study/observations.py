@@ -33,7 +33,22 @@ def read_observations(source: TableSource, problem: Problem) -> dict[str, list[V
                     respelt[c] if isinstance(c, str) else c for c in table[name].tolist()
                 ]
     present = [name for name in names if name in needed or name in table.columns]
-    return checked_columns(table, present, problem)
+    if len(table) < FEWEST_ROWS or any(list(table.columns).count(n) != 1 for n in present):
+        return checked_columns(table, present, problem)
+    return {name: _with_gaps(table, name, problem) for name in present}
+
+
+def _with_gaps(table: "pd.DataFrame", name: str, problem: Problem) -> list[Value]:
+    is_blank = [isinstance(cell, str) and not cell.strip() for cell in table[name].tolist()]
+    is_filled = ~(table[name].isna().to_numpy() | is_blank)
+    if is_filled.sum() < FEWEST_ROWS:
+        raise CausalError(
+            f"The observations do not match the problem. The column {name!r} has missing values "
+            f"in {len(table) - is_filled.sum():,} of {len(table):,} rows, and needs at least "
+            f"{FEWEST_ROWS} that are filled. Fill it in, or treat the variable as hidden."
+        )
+    values = iter(checked_columns(table[[name]][is_filled], [name], problem)[name])
+    return [next(values) if filled else None for filled in is_filled]
 
 
 def checked_columns(

@@ -13,9 +13,11 @@ from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.reading import Reader
 
 
-def told(record: Record, outcome: object, reader: Reader) -> Record:
+def told(record: Record, outcome: object, reader: Reader, stderr: object = None) -> Record:
     """Complete, or failed if the target is not finite."""
     reported = reader.outcome(outcome)
+    errors = {**record.errors, **reader.errors(stderr, {**record.values, **reported}, record.scope)}
+    record = replace(record, errors=errors)
     if is_usable(reported[reader.problem.target]):
         return replace(record, state="complete", values=_checked(record, reported, reader))
     return failed(record, reported, reader)
@@ -31,15 +33,19 @@ def failed(record: Record, reported: Mapping[str, Value], reader: Reader) -> Rec
     return replace(record, state="failed", values=values)
 
 
-def added(record: Record, outcome: object, reader: Reader, scopes: Sequence[Scope]) -> Record:
+def added(
+    record: Record, outcome: object, reader: Reader, scopes: Sequence[Scope], stderr: object
+) -> Record:
     """A trial from before the study, under one of `scopes` if that could have run it."""
     reported, target = reader.outcome(outcome), reader.problem.target
     if not is_usable(reported[target]):
         raise CausalError(f"The target {target!r} is {reported[target]}; leave this trial out.")
-    return told(replace(record, scope=_widened(record.scope, reported, scopes)), reported, reader)
+    scope = _widened(record.scope, reported, scopes)
+    gaps = dict.fromkeys(in_order(contexts_of(scope) - scope.keys() - reported.keys()))
+    return told(replace(record, scope=scope), reported | gaps, reader, stderr)
 
 
-def corrected(record: Record, outcome: object, ledger: Ledger) -> Record:
+def corrected(record: Record, outcome: object, ledger: Ledger, stderr: object) -> Record:
     target = ledger.problem.target
     if record.state == "pending":
         raise Conflict(
@@ -53,7 +59,7 @@ def corrected(record: Record, outcome: object, ledger: Ledger) -> Record:
     # The mistake may be what gave a context its kind.
     reader = ledger.reader_after(r for r in ledger.history.completed if r is not record)
     kept = {target: record.values[target]} if target in record.values else {}
-    new = told(record, {**kept, **as_mapping(outcome, "outcome", target)}, reader)
+    new = told(record, {**kept, **as_mapping(outcome, "outcome", target)}, reader, stderr)
     is_free = record.number not in ledger.asked
     return new if is_free or _set_alike(record, new) else ledger.budget.charged(new)
 
@@ -70,11 +76,13 @@ def _set_alike(old: Record, new: Record) -> bool:
 
 def _widened(scope: Scope, values: Mapping[str, Value], scopes: Sequence[Scope]) -> Scope:
     """A scope could have run the trial by ignoring some of its contexts."""
-    for own in [scope] if scope in scopes else scopes:
-        is_wider = own.keys() == scope.keys() and all(scope[n] <= own[n] for n in own)
-        if is_wider and all(is_usable(values.get(name)) for name in contexts_of(own)):
-            return own
-    return scope
+    wider = [
+        own
+        for own in ([scope] if scope in scopes else scopes)
+        if own.keys() == scope.keys() and all(scope[name] <= own[name] for name in own)
+    ]
+    gaps = [sum(not is_usable(values.get(name)) for name in contexts_of(own)) for own in wider]
+    return wider[gaps.index(min(gaps))] if wider else scope
 
 
 def _checked(record: Record, reported: Mapping[str, Value], reader: Reader) -> dict[str, Value]:
@@ -86,8 +94,7 @@ def _checked(record: Record, reported: Mapping[str, Value], reader: Reader) -> d
         )
     for name in in_order(_needed(record.scope)):
         values[name] = reader.input(name, values[name], record.scope)
-    reader.require_constrained(values)
-    return values
+    return values | reader.constrained(values)
 
 
 def _needed(scope: Scope) -> frozenset[str]:

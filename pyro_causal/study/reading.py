@@ -2,20 +2,25 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import cast
 
 from pyro_causal.checks import as_mapping, is_finite_number, listing, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.problem.domains import Categorical, Real
+from pyro_causal.problem.domains import Categorical, Real, as_choice, holds
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value, is_usable, kind_of, plain
+
+# After a variable's name, it heads the column of its standard errors.
+ERROR_SUFFIX = "_stderr"
 
 
 @dataclass
 class Reader:
-    """Turns reported values into plain ones. `kinds` holds the kind that each context has had."""
+    """Turns reported values into plain ones. Each context has had a kind, and perhaps labels."""
 
     problem: Problem
     kinds: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, dict[str, None]] = field(default_factory=dict)
 
     def outcome(self, outcome: object) -> dict[str, Value]:
         """Every reported value. The target is a number, though perhaps not a finite one."""
@@ -37,14 +42,41 @@ class Reader:
             )
         return values
 
-    def require_constrained(self, values: Mapping[str, Value]) -> None:
-        for name in self.problem.constraints:
-            if not is_finite_number(values.get(name)):
-                found = f"is {values[name]!r}" if name in values else "is missing from the outcome"
+    def errors(
+        self, given: object, values: Mapping[str, Value], scope: Collection[str]
+    ) -> dict[str, float]:
+        """The standard errors of some of a trial's `values`. NaN and None stand for none."""
+        found = {}
+        for name, reported in as_mapping(
+            {} if given is None else given, "stderr", self.problem.target
+        ).items():
+            require_known(name, self.problem.graph.nodes, "variable in stderr")
+            error = plain(f"{name}{ERROR_SUFFIX}", reported)
+            if error is None or error != error:
+                continue
+            if isinstance(error, bool) or not is_finite_number(error) or cast(float, error) < 0:
                 raise CausalError(
-                    f"The constrained variable {name!r} {found}. Give its measured value, or fail "
-                    "the trial."
+                    f"The standard error of {name!r} is {reported!r}. Give a finite number of at "
+                    "least 0, or leave it out."
                 )
+            if name in scope or name not in values or isinstance(values[name], str | tuple):
+                raise CausalError(
+                    f"There is a standard error for {name!r}, but it is not a number that this "
+                    "trial measured. Add its value to the outcome, or leave its error out."
+                )
+            found[name] = float(cast(float, error))
+        return found
+
+    def constrained(self, values: Mapping[str, Value]) -> dict[str, Value]:
+        """The constrained variables' readings, with None for a gap."""
+        found = {name: _or_gap(values.get(name)) for name in self.problem.constraints}
+        for name, value in found.items():
+            if value is not None and not is_finite_number(value):
+                raise CausalError(
+                    f"The constrained variable {name!r} is {value!r}. Give its measured value, "
+                    "or nan if it is missing; or fail the trial."
+                )
+        return found
 
     def input(self, name: str, value: Value, actions: Collection[str]) -> Value:
         return self._action(name, value) if name in actions else self.context(name, value)
@@ -56,8 +88,8 @@ class Reader:
         """The value really applied. A number may lie outside the domain."""
         domain = self.problem.actions[name]
         if isinstance(domain, Categorical):
-            if value in domain.choices:
-                return domain.choices[domain.choices.index(value)]
+            if holds(domain, value):
+                return as_choice(domain, value)
             wanted = f"one of its choices ({listing(domain.choices)})"
         else:
             positive = isinstance(domain, Real) and domain.log
@@ -73,15 +105,20 @@ class Reader:
     def remember(self, values: Mapping[str, Value], contexts: Iterable[str]) -> None:
         """Fix the kinds of `contexts`, from a trial that is complete."""
         for name in contexts:
-            if not isinstance(self.problem.actions.get(name), Categorical):
-                self.kinds.setdefault(name, kind_of(values[name]))
+            value = values[name]
+            if value is not None and not isinstance(self.problem.actions.get(name), Categorical):
+                self.kinds.setdefault(name, kind_of(value))
+                if isinstance(value, str):
+                    self.labels.setdefault(name, {})[value] = None
 
 
 def read_context(name: str, reported: object, kinds: Mapping[str, str]) -> Value:
-    value = plain(name, reported)
+    """None if it is missing."""
+    if (value := _or_gap(plain(name, reported))) is None:
+        return None
     if not is_usable(value):
         raise CausalError(
-            f"The context {name!r} is {value!r}. Give its measured value, or fail the trial."
+            f"The context {name!r} is {value!r}. Give its measured value, or nan if it is missing."
         )
     if kinds.get(name, kind_of(value)) != kind_of(value):
         raise CausalError(
@@ -89,3 +126,8 @@ def read_context(name: str, reported: object, kinds: Mapping[str, str]) -> Value
             "same form."
         )
     return value
+
+
+def _or_gap(value: Value) -> Value:
+    elements = value if isinstance(value, tuple) else (value,)
+    return None if any(element != element for element in elements) else value

@@ -1,21 +1,22 @@
 """The best policy that a study has found."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast, overload
 
-from pyro_causal.errors import CausalError
-from pyro_causal.estimate import Estimate, in_words
+from pyro_causal.errors import CausalError, warn
+from pyro_causal.estimate import UNBOUNDED, Estimate, in_words
 from pyro_causal.graph.scope import Scope, Stage, briefly, contexts_of
 from pyro_causal.notebook import html_table
 from pyro_causal.policies.policy import FrozenPolicy
-from pyro_causal.policies.rules import Rows
+from pyro_causal.policies.rules import Maximum, Rows
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.policy_file import Saved, read_policy, write_policy
 from pyro_causal.study.acting import act, act_on_frame
+from pyro_causal.study.oddities import unfamiliar
 from pyro_causal.wording import level_words
 
 if TYPE_CHECKING:
@@ -24,6 +25,21 @@ if TYPE_CHECKING:
 
     from pyro_causal.search.base import FixedPolicy
     from pyro_causal.search.policy import Policy
+
+
+class Deferred:
+    """An estimate that is computed when it is first needed, or else before it is copied."""
+
+    def __init__(self, source: Callable[[], Estimate] | Estimate = UNBOUNDED) -> None:
+        self._source = source
+
+    def __call__(self) -> Estimate:
+        if not isinstance(self._source, Estimate):
+            self._source = self._source()
+        return self._source
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred, (self(),)
 
 
 @dataclass(frozen=True)
@@ -42,6 +58,15 @@ class Recommendation:
     _kinds: Mapping[str, str] = field(repr=False, compare=False)
     constraints: Mapping[str, Estimate] = field(default_factory=dict, repr=False, compare=False)
     _aliases: Mapping[str, str] = field(default_factory=dict, repr=False, compare=False)
+    _remaining: Deferred = field(default_factory=Deferred, repr=False, compare=False)
+
+    @property
+    def remaining(self) -> Estimate:
+        """How much a better policy could still gain in the target's mean, as the surrogate sees it.
+
+        It is infinite while the trials are too few to say.
+        """
+        return self._remaining()
 
     @overload
     def act(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]: ...
@@ -53,25 +78,30 @@ class Recommendation:
         """The best value of every action whose contexts are all in `seen`.
 
         A DataFrame, with a row for each context, gives one with a column for each such action.
+        A context of None or NaN is averaged over. That warns, as does one unlike any in the trials.
         """
         stages, names = self._policy.stages, (self._kinds, self._aliases)
         if hasattr(seen, "columns") and hasattr(seen, "index"):
-            return act_on_frame(stages, seen, *names, self._choose)
-        return act(stages, seen, {}, *names, lambda s, known: self._choose(s, [known])[0])[0]
+            return act_on_frame(stages, seen, *names, self._warily)
+        return act(stages, seen, {}, *names, lambda s, known: self._warily(s, [known])[0])[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a JSON file, from which `load` gives the same actions."""
         read = {name for stage in self._policy.stages for name in stage.contexts}
         kinds = {name: kind for name, kind in self._kinds.items() if name in read}
         write_policy(
-            Saved(self._frozen or self._freeze(), self.value, self.constraints, kinds), path
+            Saved(
+                self._frozen or self._freeze(), self.value, self.constraints, kinds, self.remaining
+            ),
+            path,
         )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Recommendation":
         """A policy that was saved. It needs neither its study nor torch, and holds no code."""
         saved = read_policy(path)
-        return cls(saved.policy.scope, saved.value, saved.policy, saved.kinds, saved.constraints)
+        policy, remaining = saved.policy, Deferred(saved.remaining)
+        return cls(policy.scope, saved.value, policy, saved.kinds, saved.constraints, {}, remaining)
 
     def _repr_html_(self) -> str:
         levels = {} if contexts_of(self.scope) else self.act()
@@ -79,6 +109,27 @@ class Recommendation:
         rows = [(f"Set {name} to", level_words(level, 4)) for name, level in levels.items()]
         rows += [(f"Mean of {name}", in_words(mean)) for name, mean in means.items()]
         return html_table(f"Recommendation: {briefly(self.scope, 8)}", rows)
+
+    def _warily(self, stage: Stage, rows: Rows) -> list[dict[str, Value]]:
+        for warning in unfamiliar(rows, self._met[stage]):
+            warn(warning)
+        return self._choose(stage, rows)
+
+    @cached_property
+    def _met(self) -> dict[Stage, dict[str, list[Value]]]:
+        """The values that each stage's contexts had in the trials, apart from actions."""
+        found = {}
+        for position, stage in enumerate(self._policy.stages):
+            names = [name for name in stage.contexts if name not in self.scope]
+            if not names:
+                met = {}
+            elif self._frozen:
+                met = cast(Maximum, self._frozen.rules[position]).met()
+            else:
+                rows = cast("Policy", self._policy).rows
+                met = {n: [row[n] for row in rows if row[n] is not None] for n in names}
+            found[stage] = {name: met[name] for name in names}
+        return found
 
     def _choose(self, stage: Stage, rows: Rows) -> list[dict[str, Value]]:
         # Acting by the very numbers that would be saved is what makes a saved policy act alike.

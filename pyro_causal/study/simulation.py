@@ -1,11 +1,15 @@
 """Running a study's trials against the problem's own model."""
 
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 
 import torch
 
-from pyro_causal.errors import BudgetExhausted, CausalError, StorageError, warn
+from pyro_causal.errors import BudgetExhausted, CausalError, CausalWarning, StorageError, warn
+from pyro_causal.estimate import at_most
+from pyro_causal.gp.fitting import checkpoint
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.streams import Purpose, stream
@@ -16,19 +20,36 @@ from pyro_causal.study.loop import Trial
 from pyro_causal.study.study import BaseStudy, loop_of
 from pyro_causal.study.translation import for_model, for_study, labels_of
 
+_GROWTH_BETWEEN_CHECKS = 1.12
 
-def trials_to_run(study: BaseStudy, trials: int) -> Iterator[Trial]:
+
+def trials_to_run(study: BaseStudy, trials: int, tolerance: float | None = None) -> Iterator[Trial]:
     """Those that were interrupted, then new ones until there are `trials` or the budget is spent.
 
     A trial's noise depends only on the seed and its number, so a rerun gives the same outcome.
     """
     yield from (trial for trial in study.pending if trial.number < trials)
     try:
-        while trial := loop_of(study).ask_within(trials):
+        while not _is_within(study, tolerance) and (trial := loop_of(study).ask_within(trials)):
             yield trial
     except BudgetExhausted:
         if not loop_of(study).ledger.history.records:
             raise
+
+
+def _is_within(study: BaseStudy, tolerance: float | None) -> bool:
+    """It is checked ever less often, since that costs more than a trial."""
+    loop = loop_of(study)
+    count = len(loop.latest.history.completed)
+    if tolerance is None or not count or checkpoint(count, 1, _GROWTH_BETWEEN_CHECKS) != count:
+        return False
+    # An answer that comes with a warning is no reason to stop.
+    if any(reading.is_good for reading in loop.ledger.screen.verdict.readings):
+        return False
+    with warnings.catch_warnings(), suppress(CausalError, CausalWarning):
+        warnings.simplefilter("error", CausalWarning)
+        return at_most(loop.search.remaining(loop.search.best())) < tolerance
+    return False
 
 
 def require_scm(system: object, instead: str) -> SCM:
@@ -78,6 +99,7 @@ class Simulator:
 
     def report(self, trial: Trial, outcome: dict[str, Value], samples: int) -> None:
         for name in self.study.problem.constraints:
+            # From a model, that is no gap in the measurements: the run has gone wrong.
             if name in outcome and not is_usable(outcome[name]):
                 self.study.fail(trial)
                 warn(f"Trial {trial.number} failed, because {name!r} is {outcome[name]}.")

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pyro_causal.checks import require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope
-from pyro_causal.problem.domains import Categorical
+from pyro_causal.problem.domains import Categorical, as_choice, holds
 from pyro_causal.problem.values import Value
 
 _VECTOR = re.compile(r"[(\[](.+,.+)[)\]]")
@@ -15,8 +15,8 @@ _VECTOR = re.compile(r"[(\[](.+,.+)[)\]]")
 
 def choice_spelt(value: Value, domain: Categorical) -> Value:
     """The choice that `value` is, or else the only one that it spells in any letter case."""
-    if value in domain.choices:
-        return value
+    if holds(domain, value):
+        return as_choice(domain, value)
     alike = [c for c in domain.choices if str(c).casefold() == str(value).casefold()]
     return alike[0] if len(alike) == 1 else value
 

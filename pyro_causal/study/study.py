@@ -13,7 +13,7 @@ from pyro_causal.graph.scope import Scope, briefly, contexts_of
 from pyro_causal.notebook import html_table
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import as_budget
-from pyro_causal.problem.history import STATES, Record
+from pyro_causal.problem.history import STATES, Record, is_same
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import plain
 from pyro_causal.storage.entries import Correction
@@ -25,7 +25,8 @@ from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.loop import AnyMethod, Loop, Storage, Trial
 from pyro_causal.study.narrowness import doubts_from
 from pyro_causal.study.observations import read_observations
-from pyro_causal.study.recommendation import Recommendation
+from pyro_causal.study.oddities import gaps_among, unfamiliar
+from pyro_causal.study.recommendation import Deferred, Recommendation
 from pyro_causal.study.spellings import read_scope
 from pyro_causal.tables import TableSource
 from pyro_causal.wording import counted
@@ -67,9 +68,9 @@ class BaseStudy:
         recipe = partial(_ingredients, method, Background(columns))
         self._loop = Loop(ledger, Journal(ledger.apply), drawn, recipe)
         # This refuses a bad method before anything is stored.
-        if self._search.is_pruned:
-            for doubt in doubts_from(columns, problem):
-                warn(doubt)
+        doubts = doubts_from(columns, problem) if self._search.is_pruned else []
+        for doubt in (*doubts, *gaps_among(columns)):
+            warn(doubt)
         if storage is not None:
             self._loop.move_to(storage, adopts_seed=seed is None)
 
@@ -138,23 +139,31 @@ class BaseStudy:
         """The pending trial with this number, whichever process asked for it."""
         return self._loop.trial(self._loop.latest.pending(number))
 
-    def tell(self, trial: Trial | int, outcome: Mapping[str, Any], *, samples: int = 1) -> None:
+    def tell(
+        self,
+        trial: Trial | int,
+        outcome: Mapping[str, Any],
+        *,
+        samples: int = 1,
+        stderr: Mapping[str, float] | None = None,
+    ) -> None:
         """Finish a trial, given as itself or its number.
 
         `outcome` holds the target, and may hold any other observed variable. An action's value
         there is the one really applied. A target that is NaN or infinite fails the trial. If
-        the values are means over several units, `samples` says how many.
+        the values are means over several units, `samples` says how many. `stderr` holds the
+        standard errors of those values whose measurement has a known one.
         """
 
         def decide() -> list[Record]:
             record = replace(self._loop.pending(trial), samples=as_count(samples, "samples"))
             return [
                 self._loop.ledger.budget.charged(
-                    outcomes.told(record, outcome, self._loop.ledger.reader)
+                    outcomes.told(record, outcome, self._loop.ledger.reader, stderr)
                 )
             ]
 
-        (record,), target = self._loop.keep(decide), self.problem.target
+        (record,), target = self._loop.finish(decide), self.problem.target
         if record.state == "failed":
             warn(f"Trial {record.number} failed, because {target!r} is {record.values[target]}.")
 
@@ -163,32 +172,48 @@ class BaseStudy:
         charged = self._loop.ledger.budget.charged
         self._loop.keep(lambda: [charged(replace(self._loop.pending(trial), state="failed"))])
 
-    def correct(self, trial: Trial | int, outcome: Mapping[str, Any]) -> None:
+    def correct(
+        self,
+        trial: Trial | int,
+        outcome: Mapping[str, Any],
+        *,
+        stderr: Mapping[str, float] | None = None,
+    ) -> None:
         """Replace some values of a finished trial. `corrections` keeps the old ones.
 
-        A finite target completes a failed trial, and a NaN withdraws a complete one.
+        A finite target completes a failed trial, and a NaN withdraws a complete one. A reading
+        that was left out as wild is confirmed by correcting it to the same value.
         """
+        loop = self._loop
 
         def decide() -> list[Correction]:
-            old = self._loop.ledger.record(self._loop.number_of(trial))
-            new = outcomes.corrected(old, outcome, self._loop.ledger)
-            return [] if new == old else [Correction(new, step=self._loop.ledger.step)]
+            old = loop.ledger.record(loop.number_of(trial))
+            new = outcomes.corrected(old, outcome, loop.ledger, stderr)
+            is_news = not is_same(old, new) or old.number in loop.ledger.screen.verdict.records
+            return [Correction(new, step=loop.ledger.step)] if is_news else []
 
-        self._loop.journal.change(decide)
+        known = loop.latest.screen.verdict.keys
+        for entry in loop.journal.change(decide):
+            loop.warn_of([entry.record], {key for key in known if key[0] != entry.record.number})
 
     def corrections(self) -> "pd.DataFrame":
         """A row for each corrected value: trial `number`, `variable`, `old`, `new`, `time`."""
         return corrections_frame(self._loop.latest)
 
     def add_trial(
-        self, scope: Scope | Iterable[str], outcome: Mapping[str, Any], *, samples: int = 1
+        self,
+        scope: Scope | Iterable[str],
+        outcome: Mapping[str, Any],
+        *,
+        samples: int = 1,
+        stderr: Mapping[str, float] | None = None,
     ) -> int:
         """Add a trial that was run before this study, free of cost. Returns its number.
 
         Args:
             scope: The variables that were set; or a `Scope`, if their levels depended on others.
                 Text is read as in a table.
-            outcome: As for `tell`, with the level of each action.
+            outcome, samples, stderr: As for `tell`, with the level of each action.
         """
         from pyro_causal.search.scopes import require_possible
 
@@ -199,9 +224,9 @@ class BaseStudy:
             record = Record(
                 len(self._loop.ledger.history.records), scope, samples=as_count(samples, "samples")
             )
-            return [outcomes.added(record, outcome, self._loop.ledger.reader, scopes)]
+            return [outcomes.added(record, outcome, self._loop.ledger.reader, scopes, stderr)]
 
-        return self._loop.keep(decide)[0].number
+        return self._loop.finish(decide)[0].number
 
     def add_trials(
         self, table: TableSource, *, scope: Scope | Iterable[str] | None = None
@@ -210,7 +235,8 @@ class BaseStudy:
 
         Args:
             table: A column for each variable, and `scope` with cells such as "X, Z" or "<X | C>".
-                It may have `state` and `samples`. `to_dataframe` gives such a table.
+                It may have `state`, `samples`, and standard errors such as `Y_stderr`.
+                `to_dataframe` gives such a table.
             scope: That of the rows that give none.
         """
         variables = {h: name for name, h in headings_of(self.problem.graph.nodes).items()}
@@ -222,9 +248,13 @@ class BaseStudy:
         Raises:
             Infeasible: If none is believed to meet the constraints.
         """
-        ledger, best = self._loop.latest, self._search.best()
-        kinds, policy = dict(ledger.reader.kinds), best.policy
-        return Recommendation(policy.scope, best.value, policy, kinds, best.means, ledger.aliases)
+        ledger = self._loop.latest
+        self._loop.warn_of([])
+        best, kinds = self._search.best(), dict(ledger.reader.kinds)
+        policy, remaining = best.policy, Deferred(self._loop.remaining(best))
+        return Recommendation(
+            policy.scope, best.value, policy, kinds, best.means, ledger.aliases, remaining
+        )
 
     def predict(
         self, actions: Mapping[str, Any], seen: Mapping[str, Any] | None = None
@@ -236,10 +266,16 @@ class BaseStudy:
             require_known(name, domains, "action")
         contexts = as_mapping({} if seen is None else seen, "seen", "C")
         read = frozenset().union(*map(contexts_of, self._search.scopes))
-        return self._search.predict(
-            {n: reader.input(n, plain(n, level), levels) for n, level in levels.items()},
-            {n: reader.context(n, value) for n, value in contexts.items() if n in read},
-        )
+        chosen = {n: reader.input(n, plain(n, level), levels) for n, level in levels.items()}
+        known = {n: reader.context(n, value) for n, value in contexts.items() if n in read}
+        found, done = self._search.predict(chosen, known), self._loop.ledger.screened.completed
+        met = {
+            n: [r.values[n] for r in done if n in contexts_of(r.scope) and r.values[n] is not None]
+            for n in known
+        }
+        for warning in unfamiliar([known], met):
+            warn(warning)
+        return found
 
     def gp(self, scope: Scope | Iterable[str]) -> "GPModel":
         """The `pyro.contrib.gp` model of a scope, with its `X`, `y`, `kernel` and `noise`.
@@ -282,7 +318,7 @@ class BaseStudy:
         from pyro_causal.data.fitted.study_scm import StudySCM
         from pyro_causal.data.fitted.trials import Trials
 
-        trials, background = self._loop.latest.history.completed, self._loop.recipe()[1]
+        trials, background = self._loop.latest.screened.completed, self._loop.recipe()[1]
         return StudySCM(Trials(self.problem, background, trials, self.seed))
 
     def diagnostics(self) -> dict[str, float]:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, Stage, contexts_of, in_order
-from pyro_causal.problem.budget import Budget
 from pyro_causal.problem.history import History, Record, State
 from pyro_causal.problem.values import Value
 from pyro_causal.study.frames import changed_values
@@ -48,6 +47,11 @@ class StudyView:
     def completed(self) -> Sequence[Record]:
         """The complete trials, in the order in which they were told."""
         return self._ledger.history.completed
+
+    @property
+    def trusted(self) -> Sequence[Record]:
+        """Those, as the models take them: without the readings that are left out as wild."""
+        return self._ledger.screened.completed
 
     @property
     def observations(self) -> Mapping[str, Sequence[Value]]:
@@ -94,6 +98,10 @@ class StudyView:
     def record(self, number: int) -> Record:
         return self._ledger.record(number)
 
+    def is_wild(self, number: int) -> bool:
+        """Whether the models leave out a reading of that trial."""
+        return number in self._ledger.screen.verdict.records
+
     def tallies(self) -> dict[Scope, Counter[State]]:
         return self._ledger.history.tallies()
 
@@ -106,7 +114,8 @@ class StudyView:
     def examples(self, best: Recommendation) -> list[dict[str, Any]]:
         """Rows of what is `seen` and `set`, at contexts spread over the range of the first."""
         names = in_order(contexts_of(best.scope))
-        met = {tuple(r.values[n] for n in names) for r in self.completed if r.scope == best.scope}
+        met = {tuple(r.values[n] for n in names) for r in self.trusted if r.scope == best.scope}
+        met = {row for row in met if None not in row} or set([*met][:1])
         distinct = sorted(met, key=lambda row: [(isinstance(v, str), v) for v in row])
         if len(distinct) > len(_QUANTILES) + 3:
             distinct = [distinct[int(share * len(distinct))] for share in _QUANTILES]
@@ -142,20 +151,17 @@ class StudyView:
         from pyro_causal.mechanisms.model import LearnedModel
 
         problem = self._ledger.problem
-        scale = RewardScale(problem.direction)
+        scale = RewardScale(problem.direction, self._ledger.screen.verdict.warp)
         model = LearnedModel(problem, self._loop.recipe()[1], scale)
-        model.update(self.completed)
+        model.update(self.trusted)
         return model, scale
 
     def value_after(self, count: int) -> Estimate:
         """The value of what would have been recommended after the first `count` trials."""
         if count >= len(self.records):
             return self._loop.search.best().value
-        history = History()
-        for record in self.records[:count]:
-            history.start(record)
-            history.update(record)
-        return self._loop.search_on(history, Budget(self._ledger.problem, history)).best().value
+        history = History.of(self.records[:count])
+        return self._loop.search_on(history, self._ledger.screen_of(history)).best().value
 
 
 def view_of(study: BaseStudy) -> StudyView:

@@ -18,7 +18,7 @@ def share_covered(space: ActionSpace, observations: Mapping[str, Sequence[Any]])
     """The share of the domain that lies in the convex hull of the observed actions."""
     share, columns = 1.0, []
     for name, domain in space.domains.items():
-        if name not in observations:
+        if not observations.get(name):
             continue
         values = observations[name][-_MOST_ROWS:]
         if isinstance(domain, Categorical):

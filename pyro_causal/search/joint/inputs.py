@@ -7,7 +7,8 @@ import numpy as np
 
 from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.acquisition.space import ActionSpace
-from pyro_causal.gp.set_covariance import Columns
+from pyro_causal.gp.blocks import lengthscales_for
+from pyro_causal.gp.set_covariance import LENGTHSCALE, Columns
 from pyro_causal.graph.diagram import Diagram
 from pyro_causal.problem.dynamic import split
 
@@ -19,9 +20,10 @@ class Inputs:
         self.space, self._outcome, self._diagram = space, outcome, diagram
         step = split(outcome)[1]
         self._past = {name for name in diagram.parents if split(name)[1] not in (step, None)}
-        self._widths = [
-            space.only([name]).features(np.zeros((1, 1))).size for name in space.domains
-        ]
+        blocks = space.blocks()
+        self._widths = [block.width for block in blocks]
+        self._owners = np.array([list(space.domains).index(block.name) for block in blocks])
+        self._lengthscales = lengthscales_for(blocks, LENGTHSCALE)
         self._effective: dict[bytes, np.ndarray] = {}
         self._sets: dict[bytes, tuple[int, bool]] = {}
 
@@ -36,7 +38,7 @@ class Inputs:
         """The columns that need no observations. `lags` say how many steps ago each trial was."""
         is_shielded = np.array([[self._sets[mask.tobytes()][1]] for mask in settings.masks])
         since = lags[:, None] >= np.arange(1, most_lag + 1)
-        is_set = settings.masks.repeat(self._widths, axis=1)
+        is_set = settings.masks[:, self._owners].repeat(self._widths, axis=1)
         return {
             "one": np.ones((len(settings), 1)),
             "lines": 2 * (self.space.features(settings.points) - 0.5) * is_set,
@@ -49,15 +51,16 @@ class Inputs:
         self, settings: Interventions, gates: Mapping[str, np.ndarray]
     ) -> tuple[np.ndarray, Columns]:
         numbers = np.array([[self._sets[mask.tobytes()][0]] for mask in settings.masks])
-        blocks, size = list(gates.values()), self.space.size
+        blocks, size = list(gates.values()), len(self._owners)
         _, masks, *rest = _slices([1, size, *self._widths, *(block.shape[1] for block in blocks)])
         rows = np.concatenate([numbers, self.places(settings), *blocks], axis=1)
-        return rows, Columns(masks, rest[:size], dict(zip(gates, rest[size:], strict=True)))
+        places = dict(zip(gates, rest[size:], strict=True))
+        return rows, Columns(masks, rest[:size], places, self._lengthscales)
 
     def places(self, settings: Interventions) -> np.ndarray:
         """The masks, then the features of the levels that are set."""
-        is_set = settings.masks.repeat(self._widths, axis=1)
-        return np.concatenate([settings.masks, self.space.features(settings.points) * is_set], 1)
+        masks, features = settings.masks[:, self._owners], self.space.features(settings.points)
+        return np.concatenate([masks, features * masks.repeat(self._widths, axis=1)], 1)
 
     def _effective_mask(self, mask: np.ndarray) -> np.ndarray:
         if (key := mask.tobytes()) not in self._effective:

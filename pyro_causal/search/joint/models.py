@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import log_ndtr
 
-from pyro_causal.acquisition.failures import FailureRisk
+from pyro_causal.acquisition.failures import LOSS, FailureRisk
 from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.gp.transforms import RewardScale
@@ -40,7 +40,7 @@ class ModelList:
         self.trials: list[Record] = []
         self._observed: list[Record] = []
         self._told = 0
-        self._scale = RewardScale(problem.direction)
+        self._scale = RewardScale(problem.direction, setup.warp)
         self._learned = lru_cache(2)(self._learned_after)
         self._learned(0)
         self.target, *self.bounded = (
@@ -79,17 +79,27 @@ class ModelList:
     def unfinished(self, state: str) -> Interventions:
         return self.settings_of([r for r in self.setup.history.unfinished() if r.state == state])
 
+    def risk(self) -> FailureRisk | None:
+        """Its inputs are the target's `places`."""
+        target, failed = self.target, self.unfinished("failed")
+        if not failed:
+            return None
+        places, tried = target.inputs.places, self.settings_of(self.trials)
+        worst = target.predict(tried + failed)[:, 0].min() - LOSS * target.surrogate.spread
+        return FailureRisk(places(failed), places(tried), 0, float(worst))
+
     def predictor(
         self, pending: Interventions | None = None
     ) -> Callable[[Interventions], np.ndarray]:
         """The target's `predict`, moved towards a bad reward where trials tend to fail."""
-        target, failed = self.target, self.unfinished("failed")
-        if not failed:
+        target, risk, places = self.target, self.risk(), self.target.inputs.places
+        if risk is None:
             return lambda settings: target.predict(settings, pending)
-        places, tried = target.inputs.places, self.settings_of(self.trials)
-        worst = target.predict(tried + failed)[:, 0].min() - target.surrogate.spread
-        risk = FailureRisk(places(failed), places(tried), 0, float(worst))
         return lambda settings: risk.discount(places(settings), target.predict(settings, pending))
+
+    def failure_shares(self, settings: Interventions) -> np.ndarray:
+        risk = self.risk()
+        return risk.shares(self.target.inputs.places(settings)) if risk else np.zeros(len(settings))
 
     def log_chance(self, settings: Interventions) -> np.ndarray:
         """That of meeting every constraint."""

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pyro_causal.acquisition.duplicates import Replicates
 from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.estimate import Estimate
@@ -18,12 +19,14 @@ from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.mechanisms.encoding import Encoder
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.problem.history import Record
+from pyro_causal.problem.values import is_usable
 from pyro_causal.search.base import Residual, Setup, after_selection
 from pyro_causal.search.joint.inputs import Inputs
 from pyro_causal.search.joint.method import JointMethod, KernelSpec
 from pyro_causal.search.joint.prior import CausalPrior, SetNetworks
 from pyro_causal.search.joint.surrogate import SetModel, Trials
 from pyro_causal.search.mixture import FEWEST_TO_JUDGE, blocks, mixed, no_surer_than, weights_of
+from pyro_causal.search.remaining import Belief
 from pyro_causal.search.tabulated import tabulate
 
 _REFIT_AT_EVERY_TRIAL, _GROWTH_BETWEEN_FITS = 24, 1.2
@@ -62,7 +65,7 @@ class Outcome:
         self._sets = self.inputs.effective(Interventions(sets, np.zeros(sets.shape))).masks
         self.scale = scale if self._is_target else RewardScale("maximize")
         if background.rows and not self._is_target:
-            encoder = Encoder.of(background.observations[name])
+            encoder = Encoder.of(background.readings(name))
             self.scale.start_from(float(encoder.centre[0]), float(encoder.spread[0]))
         # The papers' surrogates are too sure of themselves to be trusted with a constraint.
         self._is_mixed = method.learns_mechanisms or not self._is_target
@@ -97,7 +100,8 @@ class Outcome:
             self._fitted_to = last, observed
         for index in range(self._absorbed, len(self._records)):
             record = self._records[index]
-            self.surrogate.extend(self._settings([record]), self._rewards[index], record.samples)
+            reward, error = self._rewards[index], self._error(record, index + 1)
+            self.surrogate.extend(self._settings([record]), reward, record.samples, error)
         self._absorbed, learned = len(self._records), self._learned(observed)
         if self._is_mixed and self._weighed_at != (last, observed, learned.fitted_to):
             self._weigh(learned, last)
@@ -128,6 +132,18 @@ class Outcome:
         noises = [size * math.sqrt(gp.noise_variance * gp.multipliers[-1]) for size, gp in scaled]
         return float(self.weights @ noises)
 
+    def beliefs(self, settings: Interventions) -> list[Belief]:
+        settings = self.inputs.effective(settings)
+        own, pairs = (
+            self.surrogate.beliefs(settings, self.weights[0]),
+            zip(self.rivals, self.weights[1:], strict=True),
+        )
+        return own + [rival.belief(settings, weight, own[0]) for rival, weight in pairs]
+
+    def replicates(self) -> Replicates:
+        settings = self._settings(self._records[len(self._lags) :]).flat()
+        return Replicates.of(settings, np.array(self._rewards[len(self._lags) :]), self.noise**2)
+
     def in_own_units(self, settings: Interventions) -> tuple[np.ndarray, np.ndarray]:
         """The mean and its standard deviation. An action that is set is known exactly."""
         return self._in_own_units(settings, self.predict(settings))
@@ -135,7 +151,9 @@ class Outcome:
     def _in_own_units(
         self, settings: Interventions, rewards: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd = self.scale.outcomes(*rewards.T[:2])
+        mean, sd = self.scale.outcomes(
+            rewards[:, 0], rewards[:, 1], self.noise if self.scale.warp else 0.0
+        )
         if self.name in self._space.domains:
             axis = list(self._space.domains).index(self.name)
             level = self._space.numbers(self.name, settings.points[:, axis])
@@ -160,7 +178,7 @@ class Outcome:
 
     def residuals(self) -> list[Residual]:
         pairs = zip(self._records[len(self._lags) :], self.surrogate.held_out(), strict=False)
-        return [Residual(record, *self.scale.residual(*pair)) for record, pair in pairs]
+        return [Residual.of(record, self.name, self.scale, *pair) for record, pair in pairs]
 
     def remoteness(self, settings: Interventions) -> np.ndarray:
         """How far each setting lies beyond those near which the variable has been measured."""
@@ -182,6 +200,7 @@ class Outcome:
             np.array(self._rewards[: self._absorbed]),
             np.array([record.samples for record in records], dtype=float),
             np.pad(np.array(self._lags, dtype=int), (0, len(records) - len(self._lags))),
+            np.array([self._error(record, len(records)) for record in records]),
             self._least_noise(records),
         )
         prior, specs = None, [KernelSpec()]
@@ -243,7 +262,7 @@ class Outcome:
 
     def _least_noise(self, records: Sequence[Record]) -> float:
         units = [record.values[self.name] for record in records if record.samples == 1]
-        observed = self._background.observations.get(self.name, ())
+        observed = self._background.readings(self.name)
         is_binary = units and {*observed} <= {0, 1} and self.scale.unit
         return least_noise(units) / self.scale.unit**2 if is_binary else 0.0
 
@@ -257,12 +276,18 @@ class Outcome:
         return prior
 
     def _table(self, actions: tuple[str, ...]) -> CachedGP | None:
-        observations = self._background.observations
+        observations = self._background.whole
         diagram = self._learned(0).diagram.project(observations.keys())
         return tabulate(diagram, observations, self.name, self._space.only(actions), self.scale)
 
     def _measures(self, record: Record) -> bool:
-        return self.name not in record.scope
+        return self.name not in record.scope and is_usable(record.values.get(self.name))
+
+    def _error(self, record: Record, count: int) -> float:
+        """That of its reward. It has no unit while the first `count` rewards are equal."""
+        error = record.errors.get(self.name, 0.0)
+        has_unit = error and (self._bounds or self._background.rows or any(self._rewards[:count]))
+        return self.scale.error(cast(float, record.values[self.name]), error) if has_unit else 0.0
 
     def _reward(self, record: Record) -> float:
         value = cast(float, record.values[self.name])

@@ -17,6 +17,7 @@ from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.mechanisms.network import Given, Network
 from pyro_causal.problem.history import Record
 from pyro_causal.search.mixture import has_advantage, network_forecast, widened
+from pyro_causal.search.remaining import Belief
 
 # Turns a network's means and deviations, (..., 2), into rewards.
 AsRewards = Callable[[np.ndarray], np.ndarray]
@@ -58,6 +59,17 @@ class SetNetworks:
             others = (other.predict(given, 1)[0] for other in network.alternatives())
             return self._as_rewards(widened(network.predict(given, 1)[0], others))
         return np.full(2, np.nan)
+
+    def belief(self, settings: Interventions, weight: float, spare: Belief) -> Belief:
+        """The target's, linearised. `spare` speaks for the settings that have no network."""
+        means, covariance = spare.means.copy(), spare.covariance.copy()
+        for position, rows in self._grouped(settings):
+            network = self.networks[position]
+            case = self._given(network, settings[rows]), len(rows)
+            means[rows], slopes = network.mean(*case), network.jacobian(*case)
+            covariance[rows] = covariance[:, rows] = 0.0
+            covariance[np.ix_(rows, rows)] = slopes @ slopes.T
+        return Belief(weight, means, covariance)
 
     def spread(self, setting: Interventions) -> float:
         """The standard deviation among single units under one setting; zero if it is unknown."""

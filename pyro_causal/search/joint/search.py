@@ -3,33 +3,41 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import cast
 
 import numpy as np
 
-from pyro_causal.acquisition.design import design_point
-from pyro_causal.acquisition.duplicates import repeats
+from pyro_causal.acquisition.design import design_point, has_signal
+from pyro_causal.acquisition.duplicates import neglected, repeats, same_as
+from pyro_causal.acquisition.maximiser import MOST_LISTED
 from pyro_causal.acquisition.prices import Prices
 from pyro_causal.acquisition.set_maximiser import Interventions, best_setting
+from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
-from pyro_causal.estimate import Estimate
+from pyro_causal.estimate import UNBOUNDED, Estimate
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.mechanisms.mechanism import FEWEST_ROWS
+from pyro_causal.problem.history import Record
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
-from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup, first_trials
+from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup, first_trials, safest
 from pyro_causal.search.joint.method import Candidates, JointMethod
 from pyro_causal.search.joint.models import ModelList
 from pyro_causal.search.joint.space_filling import SpaceFilling
+from pyro_causal.search.remaining import around, as_remaining, contenders, gains
 
 _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
 _FINAL_STEPS = 50
 # Networks can have narrow, false peaks. What a recommendation would find, trials must find first.
 _TRIALS_BETWEEN_THOROUGH_SEARCHES = 3
-_MOST_STARTS = 64
+_MOST_STARTS, _NETWORKS_ARE_SLOWER = 64, 2
+# A setting with less chance than this of meeting the constraints counts as breaking them.
+_PLAUSIBLE = 0.025
 # A recommendation has the best mean less this many standard deviations.
 _PESSIMISM = 1.0
 # More than the caution that it must pass, since the search picks whatever looks most feasible.
@@ -92,7 +100,8 @@ class JointSearch(Search):
         is_guided = setup.background.has_data and not models.unfinished("failed")
         with isolated():
             is_spanned = len(models.trials) >= first_trials(int(sets.sum(1).max()))
-            if is_guided or is_spanned or self._spans_the_mechanisms():
+            is_ready = is_guided or is_spanned or self._spans_the_mechanisms()
+            if is_ready and self._has_signal(sets):
                 chosen = self._by_the_surrogate(sets, rng)
             else:
                 chosen = self._from_the_design(number, sets, rng)
@@ -107,6 +116,27 @@ class JointSearch(Search):
         with isolated():
             self._models.update()
             return self._value_of(Interventions.of(self._space, [actions]))
+
+    def remaining(self, best: Best) -> Estimate:
+        with isolated():
+            models, rng = self._updated(), np.random.default_rng(0)
+            if self._setup.is_flat or len(models.trials) < first_trials(
+                int(models.sets.sum(1).max())
+            ):
+                return UNBOUNDED
+            chosen = Interventions.of(self._space, [best.policy.choose(Stage((), (), ()), {})])
+            points = around(self._space, chosen.points[0], rng)
+            masks = models.sets[rng.integers(len(models.sets), size=len(points))]
+            others = Interventions(
+                np.vstack([masks, chosen.masks.repeat(len(points), 0)]), np.tile(points, (2, 1))
+            )
+            others += models.settings_of([r for r in models.trials if r.scope in self.scopes])
+            is_possible = models.log_chance(others) > math.log(_PLAUSIBLE)
+            settings = chosen + others[is_possible & (models.failure_shares(others) < 0.5)]
+            moments = models.target.predict(settings)
+            kept = np.append(0, contenders(moments, moments[0, 0], rng))
+            draws = gains(moments[kept, 0], models.target.beliefs(settings[kept]), rng)
+        return as_remaining(draws, moments[0, 0], models.target.scale)
 
     def appraisals(self) -> list[Best]:
         """The best levels that were tried in each set, feasible ones first."""
@@ -167,6 +197,20 @@ class JointSearch(Search):
         networks = [each for rival in self._updated().target.rivals for each in rival.networks]
         return any(len(each.nodes) > 1 and each.has_spare_rows(1) for each in networks)
 
+    def _has_signal(self, sets: np.ndarray) -> bool:
+        """Whether the models have anything to go by. If not, trials go on filling the space."""
+        setup, target = self._setup, self._updated().target
+        if setup.background.has_data or setup.problem.constraints:
+            return True
+        is_plain = (
+            self._method.learns_mechanisms and len(sets) == 1 and self._space.count == math.inf
+        )
+        if setup.is_flat or not is_plain:
+            return not setup.is_flat
+        # A mediator may already lead the way to outcomes that differ.
+        outcomes = [each.nodes[-1].mechanism for r in target.rivals for each in r.networks]
+        return any(map(has_signal, [target.surrogate.gp, *(m.curves[0].gp for m in outcomes)]))
+
     def _from_the_design(
         self, number: int, sets: np.ndarray, rng: np.random.Generator
     ) -> Interventions:
@@ -174,7 +218,26 @@ class JointSearch(Search):
         design = stream(self._setup.seed, Purpose.DESIGN)
         shift, order = design.random(self._space.size), design.permutation(len(sets))
         mask = sets[order[np.argsort(-sets[order].sum(1), kind="stable")][number % len(sets)]]
-        return Interventions(mask[None], self._space.snap(design_point(number, shift, rng))[None])
+        started = self._models.settings_of(self._setup.history.records).flat()
+        point = design_point(number, shift, rng, self._space, started)
+        if mask.any() and not mask.all() and self._space.cell_widths[mask].any():
+            own = started[((started >= 0) == mask).all(1)][:, mask]
+            point[mask] = design_point(number, shift[mask], rng, self._part(mask), own)
+        return Interventions(mask[None], self._space.snap(point)[None])
+
+    def _part(self, mask: np.ndarray) -> ActionSpace:
+        return self._space.only(compress(self._space.domains, mask))
+
+    def _listed(self, sets: np.ndarray) -> Interventions:
+        """All the settings of the discrete sets, as long as they are few."""
+        found = Interventions.of(self._space, [])
+        room = MOST_LISTED // (_NETWORKS_ARE_SLOWER if self._models.target.rivals else 1)
+        for mask in sets[sets.any(1) & (sets <= (self._space.cell_widths > 0)).all(1)]:
+            if len(found) + (part := self._part(mask)).count <= room:
+                points = np.zeros((int(part.count), len(mask)))
+                points[:, mask] = part.grid()
+                found += Interventions(np.tile(mask, (len(points), 1)), points)
+        return found
 
     def _by_the_surrogate(self, sets: np.ndarray, rng: np.random.Generator) -> Interventions:
         self._models.update()
@@ -196,7 +259,8 @@ class JointSearch(Search):
         spread, predict = models.target.surrogate.spread, models.predictor(pending)
         noise = models.target.noise / spread
         is_early = (tried.masks == models.nearest).all(1).sum() < self._method.favoured_trials
-        rules = repeats(pending.flat(), (tried + pending + models.unfinished("failed")).flat())
+        started = (tried + pending + models.unfinished("failed")).flat()
+        rules = repeats(pending.flat(), started)
         least = self._prices.at(self._prices.cheapest) @ sets.T
         unit = least[least > 0].min() if least.any() else 1.0
 
@@ -229,9 +293,38 @@ class JointSearch(Search):
 
         cheapest = Interventions(sets, np.tile(self._prices.cheapest, (len(sets), 1)))
         starts += cheapest[np.argsort(least, kind="stable")[:_MOST_STARTS]]
-        if models.target.rivals and len(tried) % _TRIALS_BETWEEN_THOROUGH_SEARCHES == 0:
-            return best_setting(score, self._space, sets, starts, _FINAL_ROUNDS, rng, _FINAL_STEPS)
-        return best_setting(score, self._space, sets, starts, _EXPLORING_ROUNDS, rng)
+        starts += self._listed(sets)
+        is_thorough = models.target.rivals and len(tried) % _TRIALS_BETWEEN_THOROUGH_SEARCHES == 0
+        rounds, steps = (_FINAL_ROUNDS, _FINAL_STEPS) if is_thorough else (_EXPLORING_ROUNDS, 0)
+        best = best_setting(score, self._space, sets, starts, rounds, rng, steps)
+        is_discrete = best.masks.any() and self._space.cell_widths[best.masks[0]].all()
+        if not (is_discrete and tried and same_as(started)(best.flat())[0]):
+            return best
+        rules.append(same_as(started))
+        new = best_setting(score, self._space, sets, starts, rounds, rng, steps)
+        if np.arcsinh(-1e99) <= score(new)[0] and self._is_worth_more(new, incumbent):
+            return new
+        return self._owed(best, started, pending) or best
+
+    def _is_worth_more(self, new: Interventions, incumbent: float | None) -> bool:
+        """Than a repeat."""
+        models = self._models
+        if incumbent is None:
+            return True
+        replicates, moments = models.target.replicates(), models.predictor()(new)
+        is_possible = replicates.are_exact or models.log_chance(new)[0] > math.log(_PLAUSIBLE)
+        return bool(is_possible and replicates.teach_less_than(moments, incumbent))
+
+    def _owed(
+        self, repeat: Interventions, started: np.ndarray, pending: Interventions
+    ) -> Interventions | None:
+        """In place of a repeat, a neglected setting of the same set, unless trials have prices."""
+        mask, points = repeat.masks[0], repeat.points.copy()
+        point = neglected(self._part(mask), started[((started >= 0) == mask).all(1)][:, mask])
+        if point is None or pending or self._method.weighs_costs(self._setup.budget):
+            return None
+        points[0, mask] = point
+        return Interventions(repeat.masks, points)
 
     def _incumbents(self, tried: Interventions) -> tuple[Interventions, float | None]:
         """The best trials, and the best mean among the feasible ones."""
@@ -249,7 +342,8 @@ class JointSearch(Search):
     def _best_setting(self, margin: float) -> Interventions:
         """The best that is feasible by `margin` standard deviations, or else the nearest to it."""
         models, listed = self._models, frozenset(self.scopes)
-        rows = [record.actions for record in models.trials if record.scope in listed]
+        records = [record for record in models.trials if record.scope in listed]
+        rows = [record.actions for record in records]
         tried = Interventions.of(self._space, rows + [{}] * (self.observes and Scope() in listed))
         tried, predict = (
             Interventions(tried.masks, self._space.snap(tried.points)),
@@ -265,10 +359,31 @@ class JointSearch(Search):
         starts = tried[np.argsort(-score(tried), kind="stable")[:_MOST_STARTS]] if tried else tried
         if not may_be_untried:
             return starts[:1]
-        rng = np.random.default_rng(0)
-        return best_setting(
-            score, self._space, models.sets, starts, _FINAL_ROUNDS, rng, _FINAL_STEPS
+        rng, sets = np.random.default_rng(0), models.sets
+        best = best_setting(
+            score, self._space, sets, starts + self._listed(sets), _FINAL_ROUNDS, rng, _FINAL_STEPS
         )
+        is_feasible = models.excess(tried[: len(rows)], margin) <= 0 if rows else np.zeros(0, bool)
+        if not (is_feasible.any() and self._setup.is_treacherous):
+            return best
+        return self._safest([*compress(records, is_feasible)], best)
+
+    def _safest(self, records: Sequence[Record], untried: Interventions) -> Interventions:
+        models, target = self._models, self._models.target
+        tried = models.settings_of(records)
+        settings = Interventions(tried.masks, self._space.snap(tried.points)) + untried
+        # A level outside its domain has been drawn in, so its outcome is that of another setting.
+        is_exact = np.allclose(settings[:-1].flat(), tried.flat()) and not any(
+            r.errors for r in records
+        )
+        # What the mechanisms explain is still luck to a single outcome.
+        noise = math.sqrt(target.surrogate.gp.noise_variance) if is_exact else math.inf
+        outcomes = np.array(
+            [target.scale.reward(cast(float, r.values[target.name])) for r in records]
+        )
+        spread, shares = target.surrogate.spread, models.failure_shares(settings)
+        best = safest(target.predict(settings) / spread, outcomes / spread, noise, shares)
+        return settings[best : best + 1]
 
     def _as_best(self, setting: Interventions) -> Best:
         levels = setting.levels(self._space, 0)
@@ -281,4 +396,4 @@ class JointSearch(Search):
     def _value_of(self, setting: Interventions, is_winner: bool = False) -> Estimate:
         value = self._models.target.estimate(setting, is_winner and bool(setting.masks.any()))
         has_spread = len(self._models.trials) > 1 or self._setup.background.rows
-        return value if has_spread else replace(value, stderr=math.inf)
+        return value if has_spread and not self._setup.is_flat else replace(value, stderr=math.inf)

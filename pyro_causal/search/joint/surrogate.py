@@ -9,11 +9,12 @@ from pyro_causal.acquisition.set_maximiser import Interventions
 from pyro_causal.gp.fitting import Noise, Size, fit, regression_for
 from pyro_causal.gp.regression import NO_INFORMATION
 from pyro_causal.gp.set_covariance import Base, Columns, SetCovariance, Term
-from pyro_causal.gp.transforms import TargetScale
+from pyro_causal.gp.transforms import TargetScale, informative
 from pyro_causal.search.joint.inputs import Inputs
 from pyro_causal.search.joint.method import KernelSpec
 from pyro_causal.search.joint.prior import CausalPrior
 from pyro_causal.search.mixture import own_forecast, widened
+from pyro_causal.search.remaining import Belief
 
 # An earlier step's trial measures the present function, plus a shift and whatever has drifted.
 _DRIFT = (
@@ -30,16 +31,20 @@ _SHORTER = math.log(0.3)
 
 @dataclass(frozen=True)
 class Trials:
-    """Each reward is the mean of `samples` units, `lags` steps ago. The present step comes last."""
+    """Each reward is the mean of `samples` units, `lags` steps ago, with known `errors`.
+
+    The present step comes last.
+    """
 
     settings: Interventions
     rewards: np.ndarray
     samples: np.ndarray
     lags: np.ndarray
+    errors: np.ndarray
     least_noise: float = 0.0
 
     def __getitem__(self, rows: np.ndarray) -> "Trials":
-        fields = self.rewards[rows], self.samples[rows], self.lags[rows]
+        fields = self.rewards[rows], self.samples[rows], self.lags[rows], self.errors[rows]
         return Trials(self.settings[rows], *fields, self.least_noise)
 
 
@@ -64,7 +69,7 @@ class SetModel:
         is_empty = not len(trials.rewards)
         if is_empty:
             nowhere = inputs.effective(Interventions.of(inputs.space, [{}]))
-            trials = Trials(nowhere, np.zeros(1), np.ones(1), np.zeros(1))
+            trials = Trials(nowhere, np.zeros(1), np.ones(1), np.zeros(1), np.zeros(1))
         X, columns, y = self._standardised(trials)
         multipliers = np.array([NO_INFORMATION]) if is_empty else self._multipliers(trials.samples)
         covariance = SetCovariance(self._terms, columns, spec.profile)
@@ -73,7 +78,8 @@ class SetModel:
         wiggly[len(self._terms) : -1] += _SHORTER
         least = trials.least_noise / self.spread**2 / self._full_multiplier
         noise, present = Noise(least=min(max(Noise.least, least), Noise.most)), trials.lags == 0
-        self._fitted = fit(X, y, covariance, [wiggly, None], multipliers, noise, _SIZE)
+        known = np.square(trials.errors / self.spread)
+        self._fitted = fit(X, y, covariance, [wiggly, None], multipliers, noise, _SIZE, None, known)
         self.gp = self._fitted.gp
         densities = self.gp.log_densities()[present] - math.log(self.spread)
         evidence = densities.sum() - self._fitted.penalty * present.mean()
@@ -83,13 +89,14 @@ class SetModel:
         if len(X) >= _FEWEST_FOR_NOISE_BY_SET and not is_low_rank:
             self._noise_by_set = _noise_by_set(X[:, 0], self.gp.squared_scores())
             multipliers = multipliers * [self._noise_by_set[number] for number in X[:, 0]]
-            self.gp = regression_for(X, y, self.gp.covariance, self.gp.noise_variance, multipliers)
+            tuned = self.gp.covariance, self.gp.noise_variance
+            self.gp = regression_for(X, y, *tuned, multipliers, known=known)
 
-    def extend(self, setting: Interventions, reward: float, samples: int) -> None:
+    def extend(self, setting: Interventions, reward: float, samples: int, error: float) -> None:
         X, columns = self._rows(setting)
         residual = (reward - self._mean(columns)[0]) / self.spread
         multiplier = self._multipliers(np.array(samples)) * self._noise_by_set.get(X[0, 0], 1.0)
-        self.gp.extend(X, float(residual), float(multiplier))
+        self.gp.extend(X, float(residual), float(multiplier), (error / self.spread) ** 2)
 
     def predict(self, settings: Interventions, pending: Interventions | None = None) -> np.ndarray:
         """The mean, its standard deviation, and that of the causal prior: (settings, 3)."""
@@ -104,6 +111,19 @@ class SetModel:
         others = (gp.predict(X)[0] for gp in self._fitted.alternatives(self.gp))
         moments = widened(self.gp.predict(X)[0], others)
         return np.asarray(self.spread * moments + [self._mean(columns)[0], 0.0])
+
+    def beliefs(self, settings: Interventions, weight: float) -> list[Belief]:
+        """Under its own hyperparameters and under others, which share the `weight`."""
+        (X, columns), gps = self._rows(settings), [self.gp, *self._fitted.alternatives(self.gp)]
+        level, share = self._mean(columns), weight / len(gps)
+        return [
+            Belief(
+                share,
+                level + self.spread * gp.mean(X),
+                self.spread**2 * gp.posterior_covariance(X, X),
+            )
+            for gp in gps
+        ]
 
     def forecast(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
         """What it expected of a block of the present step's trials, and their noise multipliers."""
@@ -127,8 +147,10 @@ class SetModel:
                 centre = float(residuals[step].mean())
                 residuals[step] -= centre
                 self._centre = self._centre if lag else centre
-        pooled = 1.0 if self.prior else float(within.std())
-        self.spread = TargetScale(within, pooled, False).spread
+        typical = informative(within, trials.errors)
+        self.spread = TargetScale(
+            typical, 1.0 if self.prior else float(typical.std()), False
+        ).spread
         if len(within) == 1:
             # One reward shows only how far off the prior can be.
             self.spread = math.hypot(1.0, residuals[0])

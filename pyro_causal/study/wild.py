@@ -1,0 +1,196 @@
+"""Telling readings that are probably slips from extremes that are real.
+
+A slip is rare, far from the other readings, and shows in one variable alone. A real extreme recurs
+where it first came, or has a cause or an effect that was measured too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_FEWEST = 5
+# More than two readings, and than one in this many, on one side are a tail.
+_RARE = 20
+# The gap to a far reading, in ranges of the others: for many trials, its excess for one, and the
+# most that a long tail among the others can raise it to.
+_GAP, _GAP_FOR_FEW, _WIDEST_GAP = 3.0, 20.0, 50.0
+# Small counts differ by this much by chance.
+_LEAST_RANGE_OF_COUNTS = 3.0
+# Whether a reading is out of place is judged by small Gaussian processes, with these length scales
+# and shares of noise. They need no torch, so that the command `tell` stays quick.
+_LENGTHSCALES, _NOISES = (0.15, 0.4, 1.2), np.logspace(-6, 1, 12)
+_FEWEST_FOR_A_CURVE, _NEIGHBOURS = 12, 7
+# It must be this many deviations from its prediction, and leaving it out must gain these log odds.
+_OUT_OF_PLACE, _LOG_ODDS = 7.0, 12.0
+# Distances, in widths of the domains.
+SAME, _CLOSE = 1e-3, 0.05
+# Real extremes of one kind are within this factor of each other, and at least this common.
+_ALIKE, _RECURRING = 3.0, 1 / 16
+# A penalty lies this many ranges from the other outcomes and is this many times their size. It is
+# one even beside trials that went well if it is the last number of times their size.
+_PENALTY_GAP, _PENALTY_SIZE, _SURE_PENALTY = 30.0, 10.0, 1e4
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where trials were run. Coordinates span about 1; labels and scopes lie far apart.
+
+    Attributes:
+        settings: The columns for scopes and actions. The others are for contexts.
+    """
+
+    coordinates: np.ndarray
+    settings: int
+
+    def distances(
+        self, rows: np.ndarray, among: slice = slice(None), contexts: bool = True
+    ) -> np.ndarray:
+        """The greatest difference in any coordinate, (rows, among)."""
+        points = self.coordinates[:, : None if contexts else self.settings]
+        found = np.zeros((len(rows), len(points[among])))
+        for own, others in zip(points[rows].T, points[among].T, strict=True):
+            np.maximum(found, np.abs(own[:, None] - others), out=found)
+        return found
+
+
+def far_out(values: np.ndarray) -> dict[int, float]:
+    """The positions of readings that a wide gap parts from the rest, and by how much, signed."""
+    ordered = np.sort(values[np.isfinite(values)]) / 2
+    count = len(ordered)
+    if count < _FEWEST:
+        return {}
+    low = min(max(2, count // _RARE), count // _FEWEST)
+    high, least = count - 1 - low, _GAP + _GAP_FOR_FEW / count
+    if ordered[low] == ordered[high]:
+        return {}
+    floor = _LEAST_RANGE_OF_COUNTS / 2 * (not (ordered % 0.5).any())
+    while True:
+        span = max(ordered[high] - ordered[low], floor)
+        inner = min(3, (high - low) // 2)
+
+        def is_narrow(gap: float, rest: float, span: float = span) -> bool:
+            tail = span / max(rest, span / _WIDEST_GAP)
+            return bool(gap / span <= max(least, tail))
+
+        if high + 1 < count and is_narrow(
+            ordered[high + 1] - ordered[high], ordered[high - inner] - ordered[low]
+        ):
+            high += 1
+        elif low and is_narrow(
+            ordered[low] - ordered[low - 1], ordered[high] - ordered[low + inner]
+        ):
+            low -= 1
+        else:
+            break
+    excess = values / 2 - (values / 2).clip(ordered[low], ordered[high])
+    return {int(row): float(excess[row]) * 2 for row in np.flatnonzero(np.abs(excess) > 0)}
+
+
+def out_of_place(
+    table: np.ndarray, points: np.ndarray
+) -> dict[tuple[int, int], tuple[float, np.ndarray]]:
+    """By row and column: how far a reading lies from a smooth curve, and its nearest rows."""
+    squares = np.zeros((len(points), len(points)))
+    for coordinate in points.T:
+        squares += np.minimum(np.abs(coordinate[:, None] - coordinate), 1) ** 2
+    squares /= max(1, (np.ptp(points, axis=0) > 0).sum())
+    found, spectra = {}, dict[bytes, list[tuple[np.ndarray, np.ndarray]]]()
+    for column, values in enumerate(table.T):
+        rows = np.flatnonzero(np.isfinite(values))
+        if len(rows) < _FEWEST_FOR_A_CURVE or len(ordered := np.unique(values[rows])) < _FEWEST:
+            continue
+        if rows.tobytes() not in spectra:
+            among = squares[np.ix_(rows, rows)]
+            kernels = (1 + np.exp(-0.5 * among / length**2) for length in _LENGTHSCALES)
+            spectra[rows.tobytes()] = [np.linalg.eigh(kernel) for kernel in kernels]
+        unit = ordered[-2] / 2 - ordered[1] / 2
+        scores = (values[rows] / 2 - np.median(values[rows] / 2)) / unit
+        floor = _OUT_OF_PLACE * _LEAST_RANGE_OF_COUNTS * (not (ordered % 1).any())
+        for index, error in _misfits(scores.clip(-1e3, 1e3), spectra[rows.tobytes()]).items():
+            # A reading that is off by less could hardly move the answer.
+            if abs(error) > 0.5 and abs(2 * unit * error) > floor:
+                nearest = rows[squares[rows[index], rows].argsort(kind="stable")]
+                found[int(rows[index]), column] = (
+                    2 * unit * error,
+                    nearest[nearest != rows[index]][:_NEIGHBOURS],
+                )
+    return found
+
+
+def _misfits(values: np.ndarray, spectra: list[tuple[np.ndarray, np.ndarray]]) -> dict[int, float]:
+    """The one or two values that no model explains, with their leave-one-out residuals.
+
+    Each model's scale is integrated out, and what leaving out a value does has a closed form.
+    """
+    inverses = np.array([1 / (sizes.clip(0) + _NOISES[:, None]) for sizes, _ in spectra])
+    axes, count = np.array([own for _, own in spectra]), len(values)
+    weights = np.vstack((inverses * (values @ axes)[:, None]) @ axes.swapaxes(1, 2))
+    diagonals = np.vstack(inverses @ np.square(axes).swapaxes(1, 2))
+    misfit, volume = weights @ values, -np.log(np.vstack(inverses)).sum(1)
+    evidence = (-0.5 * (volume + count * np.log(misfit / count))).max()
+    found, candidates, gain = dict[int, float](), dict[int, float](), 0.0
+    for left in (count - 1, count - 2):
+        drops = weights**2 / diagonals
+        rests = (misfit[:, None] - drops).clip(1e-9 * misfit[:, None])
+        without = -0.5 * (volume[:, None] + np.log(diagonals) + left * np.log(rests / left))
+        without[:, [*candidates]] = -np.inf
+        model, index = map(int, np.unravel_index(without.argmax(), without.shape))
+        candidates[index] = float(weights[model, index] / diagonals[model, index])
+        gain, evidence = gain + without[model, index] - evidence, without[model, index]
+        is_far = drops[model, index] > _OUT_OF_PLACE**2 * rests[model, index] / left
+        if is_far and gain > _LOG_ODDS * (len(candidates) - len(found)):
+            found, gain = dict(candidates), 0.0
+        column = np.vstack((inverses * axes[:, None, index]) @ axes.swapaxes(1, 2))
+        misfit, volume = rests[:, index], volume + np.log(diagonals[:, index])
+        weights = weights - column * weights[:, index, None] / diagonals[:, index, None]
+        diagonals = (diagonals - column**2 / diagonals[:, index, None]).clip(1e-12)
+    return found
+
+
+def recurring(
+    excesses: dict[int, float], places: Places, is_read: np.ndarray, good: float
+) -> set[int]:
+    """Those of one variable's extremes that came back. `good` is the sign of a payoff, or 0."""
+    rows, sizes = np.array([*excesses]), np.array([*excesses.values()])
+    alike = np.abs(np.log(np.abs(sizes))[:, None] - np.log(np.abs(sizes))) <= np.log(_ALIKE)
+    alike &= np.sign(sizes)[:, None] == np.sign(sizes)
+    everything, settings = places.distances(rows), places.distances(rows, contexts=False)
+    is_real = np.zeros(len(rows), dtype=bool)
+    for index, size in enumerate(sizes):
+        twins = rows[alike[index]]
+        close = (everything[index] <= _CLOSE) & is_read
+        # Most reruns agree.
+        is_real[index] = max(2, close.sum() / 2) <= close[twins].sum()
+        # A payoff came twice at one setting. Were both slips, little would be lost.
+        is_real[index] |= size * good > 0 and (settings[index, twins] <= SAME).sum() > 1
+        for distances in (settings[index], everything[index]):
+            reaches = np.sort(distances[twins])
+            trials = np.searchsorted(np.sort(distances[is_read]), reaches, "right")
+            is_real[index] |= (np.arange(1, len(twins) + 1) >= _RECURRING * trials)[2:].any()
+    return {*rows[alike[is_real].any(0)].tolist()}
+
+
+def stands_out(value: float, others: np.ndarray, is_label: bool) -> bool:
+    """Whether it lies further beyond the `others` than they lie apart."""
+    others = others[np.isfinite(others)] / 2
+    if not len(others) or np.isnan(value):
+        return False
+    if is_label:
+        return value / 2 not in others and len(np.unique(others)) <= len(others) / 2
+    return bool(max(value / 2 - others.max(), others.min() - value / 2) > np.ptp(others))
+
+
+def penalties(losses: np.ndarray, places: Places) -> tuple[np.ndarray, bool]:
+    """The rows with one huge loss that has come more than once, and whether they mark a region."""
+    rows = np.flatnonzero(losses == losses.max())
+    worst, others = losses.max() / 2, np.delete(losses, rows) / 2
+    if len(rows) < 2 or not len(others) or not np.ptp(others):
+        return rows[:0], False
+    size = abs(worst) / _PENALTY_SIZE
+    if (worst - others.max()) / _PENALTY_GAP < np.ptp(others) or size < np.abs(others).max():
+        return rows[:0], False
+    distances = places.distances(rows[:_RARE], contexts=False)
+    is_mixed = (np.delete(distances, rows, 1).min(1) <= SAME).mean() >= 0.5
+    if is_mixed and abs(worst) / _SURE_PENALTY < np.abs(others).max():
+        return rows[:0], False
+    return rows, len(rows) > 2 or bool(np.partition(distances[0], 1)[1] == distances[0, rows[1]])

@@ -13,7 +13,7 @@ from pyro_causal.problem.domains import MOST_CHOICES, Real
 _STEP = 0.15
 _DRAWN = 128
 # In median absolute deviations; and the share of the variance that a model may leave unexplained.
-_STANDS_OUT, _EXPLAINED = 6.0, 1.0
+_STANDS_OUT, _EXPLAINED = 6.0, 0.75
 
 
 def design_point(

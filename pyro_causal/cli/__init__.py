@@ -61,7 +61,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Whatever a user's model prints must not get mixed into the result.
         with redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.simplefilter("default", CausalWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"warning: {in_commands(str(message))}"
+            )
             result = options.command.compute(options)
         describe = _as_json if options.json else options.command.describe
         text = describe(result)

@@ -63,8 +63,6 @@ def _poor_fit(study: BaseStudy, best: Recommendation) -> Iterator[str]:
         spread = pstdev(cast(float, miss.record.values[target]) for miss in misses)
         if spread:
             yield from _poor_predictions(misses, spread, target)
-        else:
-            yield f"{target} was the same in all {count:,} trials. Check how it is measured."
 
 
 def _poor_predictions(misses: list[Residual], spread: float, target: str) -> Iterator[str]:

@@ -218,18 +218,23 @@ def after_selection(reward: Estimate) -> Estimate:
 
 
 def safest(
-    moments: np.ndarray, outcomes: np.ndarray, noise: float, failure_shares: np.ndarray
+    moments: np.ndarray,
+    outcomes: np.ndarray,
+    noise: float,
+    failure_shares: np.ndarray,
+    caution: float = CAUTION,
 ) -> int:
     """The position of the best trial, or the last if that is clearly better and clear of failures.
 
     Args:
         moments, failure_shares: Those of the tried settings, and then of one that was not tried.
         outcomes, noise: The trials' own, and their standard deviation. All are standardised.
+        caution: Clearly means by this many standard deviations.
     """
     means = outcomes if noise < NEGLIGIBLE else moments[:-1, 0]
     # A trial that went well may still stand at a setting that often fails.
     best = int((means - failure_shares[:-1] ** 2 * (np.ptp(means) + 1)).argmax())
-    is_better = moments[-1, 0] - CAUTION * moments[-1, 1] > means[best]
+    is_better = moments[-1, 0] - caution * moments[-1, 1] > means[best]
     return len(means) if is_better and failure_shares[-1] < _CLEAR else best
 
 

@@ -122,6 +122,9 @@ class Induction:
             spread = bounds.distance(level) or 1.0
             return Readings(level + 0 * samples, samples, 1e3 * spread + 0 * samples, spread)
         spread = float(read.std()) or bounds.distance(read[0])
+        if len(read) < len(values):
+            # The few readings may all come from one place.
+            spread = max(spread, bounds.distance(float(read.mean())))
         given = np.array([own.get(name, 0.0) for own in errors])
         return Readings(values, samples, given, spread, least_noise([row[name] for row in rows]))
 

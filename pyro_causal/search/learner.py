@@ -82,8 +82,8 @@ class Learner:
         errors = np.array([self._error(index, pooled_spread) for index in range(count)])
         pairs = zip(self.rows[:count], self.samples, strict=False)
         units = [row[self.task.target] for row, samples in pairs if samples == 1]
-        is_scaled = units and pooled_spread and self.scale.unit
-        least = _OF_A_VERDICT * least_noise(units) / self.scale.unit**2 if is_scaled else 0.0
+        least = _OF_A_VERDICT * least_noise(units) if units and pooled_spread else 0.0
+        least = least and least / self.scale.unit**2
         return Readings(self.rewards[:count], self.samples[:count], errors, pooled_spread, least)
 
     def sample_means(self) -> dict[str, Estimate]:

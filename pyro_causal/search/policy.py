@@ -19,6 +19,8 @@ from pyro_causal.search.learner import Learner, sample_mean
 from pyro_causal.search.remaining import DRAWS, around, contenders, gains
 
 _ROUNDS, _CONTEXTS_FOR_GAINS = 8, 12
+# In standard deviations: what a setting must promise over a trial that was measured without noise.
+_MILD_CAUTION = 0.5
 _MOST_CONTEXTS, _MOST_CONTEXTS_FOR_A_NETWORK = 500, 200
 
 
@@ -52,7 +54,7 @@ class Policy:
         self.offsets, self.noise = np.zeros(1), 0.0
         for stage, model in () if task.bounds else self.models.items():
             if not stage.inputs and (is_wary or model.noise < NEGLIGIBLE * model.scale.spread):
-                self.settled[stage] = self._safest(stage)
+                self.settled[stage] = self._safest(stage, CAUTION if is_wary else _MILD_CAUTION)
         if self.stages:
             self.reward, self.noise = self._modelled_reward(), self.models[self.stages[0]].noise
             self.means = induction.limits[self.stages[0]].means() if task.bounds else {}
@@ -124,7 +126,7 @@ class Policy:
             return np.tile(self.settled[stage], (len(contexts), 1))
         return exploit(self.models[stage], contexts, _ROUNDS, risk=self.risks[stage])
 
-    def _safest(self, stage: Stage) -> np.ndarray:
+    def _safest(self, stage: Stage, caution: float) -> np.ndarray:
         model, risk, nothing = self.models[stage], self.risks[stage], np.empty((1, 0))
         points = np.vstack([model.actions.snap(model.points), self._best_points(stage, nothing)])
         inputs, noise = model.inputs(nothing, points[None]), model.noise / model.scale.spread
@@ -133,7 +135,9 @@ class Policy:
         is_exact = np.allclose(points[:-1], model.points) and not model.gp.known.any()
         moments = model.predict(nothing, points[None])[0]
         return np.asarray(
-            points[safest(moments, model.gp.targets, noise if is_exact else math.inf, shares)]
+            points[
+                safest(moments, model.gp.targets, noise if is_exact else math.inf, shares, caution)
+            ]
         )
 
     def _gains_in(

@@ -13,7 +13,7 @@ from pyro_causal.gp.transforms import RewardScale
 DRAWS = 400
 _CONTENDERS, _NEAR, _SPREAD, _RADII = 96, 32, 1024, (0.01, 0.04, 0.15)
 # A search stops when its model happens to be surest, and its kernel is never quite right.
-_INFLATION = 1.5
+_INFLATION = 1.3
 
 
 class Belief(NamedTuple):

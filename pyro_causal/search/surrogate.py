@@ -32,13 +32,11 @@ from pyro_causal.policies.features import completions
 from pyro_causal.policies.network import Input
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.values import Value
-from pyro_causal.search.mixture import FEWEST_TO_JUDGE, mixed, no_surer_than, widened
+from pyro_causal.search.mixture import mixed, no_surer_than, widened
 from pyro_causal.search.remaining import Belief
 
 # Up to this many trials a fit also starts from the priors' centre, in case the last was misled.
 _MOST_FOR_A_COLD_START = 100
-# The least share of rows without gaps that may tune a model by themselves.
-_WHOLE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +107,9 @@ class RewardModel:
         networks: Those, and the ones that have no weight.
         penalty: What to take off the mean when choosing, given contexts, points and optimism.
     """
+
+    fitted: Fit
+    gp: CachedGP
 
     def __init__(
         self,
@@ -269,24 +270,25 @@ class RewardModel:
         starts: Sequence[np.ndarray | None],
         least_noise: float,
     ) -> None:
-        """Rows with gaps have no say in the hyperparameters, if there are enough others."""
+        """A first fit shows how much the gaps in contexts matter, and a second allows for that."""
         inputs, is_read = self.inputs_of(rows), np.isfinite(readings.values)
         targets = np.where(is_read, self.scale.encode(readings.values), 0.0)
         multipliers = np.where(is_read, self._multipliers(readings.samples), NO_INFORMATION)
-        known, names = np.square(readings.errors / self.scale.spread), self.contexts.names
-        used = is_read & [all(row[name] is not None for name in names) for row in rows]
-        used = used if used.sum() >= max(FEWEST_TO_JUDGE, _WHOLE * is_read.sum()) else is_read
-        parts = inputs[used], targets[used], covariance, starts, multipliers[used]
-        self.fitted: Fit = fit(*parts, Noise(least=least_noise), known=known[used])
-        self.gp = whole = self.fitted.gp
-        if not used.all():
-            for index in np.flatnonzero(is_read & ~used).tolist():
-                shift, variance = self._for_gaps(rows[index])
-                targets[index] -= shift
-                known[index] += variance
-            self.gp = regression_for(
-                inputs, targets, whole.covariance, whole.noise_variance, multipliers, known=known
-            )
+        known, noise = np.square(readings.errors / self.scale.spread), Noise(least=least_noise)
+
+        def tune(starts: Sequence[np.ndarray | None]) -> None:
+            parts = inputs[is_read], targets[is_read], covariance, starts, multipliers[is_read]
+            self.fitted = fit(*parts, noise, known=known[is_read])
+            self.gp = self.fitted.gp
+
+        tune(starts)
+        if any(None in map(row.get, self.contexts.names) for row in rows):
+            shifts, variances = np.array([*map(self._for_gaps, rows)]).T
+            targets, known = targets - shifts, known + variances
+            tune([self.fitted.parameters])
+        if not is_read.all():
+            tuned = self.gp.covariance, self.gp.noise_variance
+            self.gp = regression_for(inputs, targets, *tuned, multipliers, known=known)
 
     def _for_gaps(self, row: Mapping[str, Value]) -> tuple[float, float]:
         """How much more a row should earn than with typical contexts, and the variance of that."""

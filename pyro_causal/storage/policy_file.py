@@ -82,11 +82,11 @@ def write_policy(saved: Saved, path: object) -> None:
     content = {
         "scope": scope_data(saved.policy.scope),
         "value": estimate_data(saved.value),
-        "remaining": estimate_data(saved.remaining),
         "constraints": {name: estimate_data(mean) for name, mean in saved.constraints.items()},
         "contexts": {name: _context_data(kind) for name, kind in saved.kinds.items()},
         "rules": _data(saved.policy.rules),
     }
+    content |= {} if saved.remaining == UNBOUNDED else {"remaining": estimate_data(saved.remaining)}
     version = _version_for(content["rules"])
     document = {"format": FORMAT, "version": version, "checksum": _checksum(content), **content}
     target = as_path(path, "path")

@@ -180,7 +180,7 @@ class Loop:
         new = [r for r in readings if r.key not in known]
         for warning in (
             *stray_levels(complete, ledger.problem),
-            *gaps_in(complete, ledger.history.completed),
+            *gaps_in(complete, ledger.history.completed, ledger.problem),
             *warnings_of(new, ledger.problem.target),
         ):
             warn(warning)

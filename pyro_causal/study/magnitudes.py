@@ -32,10 +32,9 @@ def warp_for(outcomes: np.ndarray, places: Places, good: float) -> Warp | None:
         if not knee or depths.max() / _OVER_THE_MEDIAN < np.median(depths):
             continue
         distances = places.distances(rows, slice(rows[-1] + 1))[:, rows]
-        least = _OF_PAYOFFS if side == good else _OF_LOSSES
         warp = Warp(float(end), side, 2 * knee)
         # Trials crowd round the best, which makes any smooth loss look skewed.
-        if _spans(depths[_spread_out(distances)], least) and _is_smooth(
+        if _spans(depths[_spread_out(distances)], side == good) and _is_smooth(
             warp(outcomes[rows]), distances
         ):
             return warp
@@ -50,12 +49,14 @@ def _spread_out(distances: np.ndarray) -> list[int]:
     return kept
 
 
-def _spans(depths: np.ndarray, least: float) -> bool:
+def _spans(depths: np.ndarray, are_payoffs: bool) -> bool:
+    least = _OF_PAYOFFS if are_payoffs else _OF_LOSSES
     low, middle, high = np.quantile(depths, [0.25, 0.5, 1.0])
     if len(depths) < _FEWEST or not low or high / least < low or high / _OVER_THE_MEDIAN < middle:
         return False
     shares = (np.log(depths.clip(low)) - np.log(low)) / (np.log(high) - np.log(low))
-    return bool((np.abs(shares - 0.5) < 0.25).mean() >= _IN_THE_MIDDLE)
+    is_graded = (np.abs(shares - 0.5) < 0.25).mean() >= _IN_THE_MIDDLE
+    return bool(is_graded or (not are_payoffs and (shares > 0.25).sum() > 1))
 
 
 def _is_smooth(values: np.ndarray, distances: np.ndarray) -> bool:

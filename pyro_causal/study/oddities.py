@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from pyro_causal.checks import listing
+from pyro_causal.graph.causal_graph import diagram_of
+from pyro_causal.graph.scope import contexts_of
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
@@ -32,8 +34,14 @@ def stray_levels(records: Sequence[Record], problem: Problem) -> Iterator[str]:
             )
 
 
-def gaps_in(records: Sequence[Record], completed: Sequence[Record]) -> Iterator[str]:
+def gaps_in(
+    records: Sequence[Record], completed: Sequence[Record], problem: Problem
+) -> Iterator[str]:
     """A variable that is left out is a gap only if most of the other trials have it."""
+    if not records:
+        return
+    causes = diagram_of(problem.graph).ancestors([problem.target, *problem.constraints])
+    wanted = (causes - problem.actions.keys()).union(problem.constraints)
     lately = completed[-len(records) - _LAST_TRIALS :]
     told = Counter(
         n for r in lately for n, v in r.values.items() if n not in r.scope and is_usable(v)
@@ -43,7 +51,9 @@ def gaps_in(records: Sequence[Record], completed: Sequence[Record]) -> Iterator[
     lacking = {
         name: record.number
         for record in records
-        for name in (*record.values, *sorted(usual))
+        for name in sorted(
+            (wanted & record.values.keys()) | (usual & causes) | contexts_of(record.scope)
+        )
         if not is_usable(record.values.get(name))
     }
     if lacking:

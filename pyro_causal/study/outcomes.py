@@ -29,7 +29,8 @@ def failed(record: Record, reported: Mapping[str, Value], reader: Reader) -> Rec
     for name, value in reported.items():
         with suppress(CausalError):
             is_input = name in _needed(record.scope)
-            values[name] = reader.input(name, value, record.scope) if is_input else value
+            read = reader.input(name, value, record.scope) if is_input else value
+            values[name] = values.get(name) if read is None else read
     return replace(record, state="failed", values=values)
 
 

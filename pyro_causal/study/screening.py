@@ -27,9 +27,11 @@ _BLOCK, _MOST_CURVES, _TRIALS_BETWEEN_CURVES = 64, 12, 8
 _SLIPS = 30
 # Within this many of its given standard errors, a reading is not wild.
 _ERRORS = 4.0
-# The first trial of a scope can differ from all others by this many times their range.
-_NEW_SCOPE = 30.0
+# In widths of its domain.
+_FAR_OUTSIDE = 2.0
 _GROWTH_BETWEEN_WARPS, _MOST_RERUNS, _MOST_NAMED = 1.15, 60, 5
+
+_Block = tuple[dict[tuple[int, int], wild.Extreme], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -87,10 +89,9 @@ class Screen:
             np.empty((0, self._space.size + 1)),
         )
         self._is_context = np.empty((0, len(self._names)), dtype=bool)
-        self._is_input = self._is_context
         self._labels: dict[str, dict[str, int]] = defaultdict(dict)
         self._scopes: dict[Scope, int] = {}
-        self._blocks: dict[int, dict[tuple[int, int], tuple[float, np.ndarray]]] = {}
+        self._blocks: dict[int, _Block] = {}
         self._warp: tuple[int, Warp | None] = 0, None
         self._verdict = Verdict((), {}, None)
 
@@ -133,7 +134,10 @@ class Screen:
             points[:, axis] *= len(domain.choices) if isinstance(domain, Categorical) else 1
             points[[name not in record.scope for record in records], axis] = 0.0
         scopes = [self._scopes.setdefault(r.scope, len(self._scopes)) for r in records]
-        table = [[self._number(n, r.values.get(n)) for n in self._names] for r in records]
+        table = [
+            [math.nan if n in r.scope else self._number(n, r.values.get(n)) for n in self._names]
+            for r in records
+        ]
         seen = {
             scope: [n in contexts_of(scope) - scope.keys() for n in self._names]
             for scope in {r.scope for r in records}
@@ -141,8 +145,6 @@ class Screen:
         self._points = np.vstack([self._points, np.column_stack([scopes, points])])
         self._table = np.vstack([self._table, table])
         self._is_context = np.vstack([self._is_context, [seen[r.scope] for r in records]])
-        is_set = [[name in record.scope for name in self._names] for record in records]
-        self._is_input = np.vstack([self._is_input, self._is_context[-len(records) :] | is_set])
 
     def _number(self, name: str, value: Any) -> float:
         if isinstance(value, str):
@@ -169,11 +171,8 @@ class Screen:
 
     def _wild_among(self, count: int) -> list[WildReading]:
         """Among the first `count` trials."""
-        done, table, places = (
-            self._history.completed,
-            self._table[:count].copy(),
-            self._places(count),
-        )
+        done, places = self._history.completed, self._places(count)
+        table = self._table[:count].copy()
         rows, is_region = wild.penalties(-self._good * table[:, 0], places)
         rows = rows[:0] if any(done[row].number in self.confirmed for row in rows) else rows
         found = [WildReading(done[r], r, self._names[0], False, is_region) for r in rows.tolist()]
@@ -182,7 +181,7 @@ class Screen:
         for column, own in extremes.items():
             name, good = self._names[column], self._good * (column == 0)
             excesses = {row: excess for row, (excess, _) in own.items()}
-            real = wild.recurring(excesses, places, np.isfinite(table[:, column]), good)
+            real = wild.recurring(excesses, places, table[:, column], good)
             vouched = [size for row, size in excesses.items() if done[row].number in self.confirmed]
             found += [
                 WildReading(done[row], row, name, excess * good > 0)
@@ -190,45 +189,78 @@ class Screen:
                 if row not in real and not any(0 < excess / size <= 2 for size in vouched)
                 if not self._is_explained(row, column, excess, peers, extremes)
             ]
-        return sorted(found, key=lambda reading: reading.position)
+        return sorted(found + self._wild_levels(count), key=lambda reading: reading.position)
 
-    def _extremes(self, table: np.ndarray) -> dict[int, dict[int, tuple[float, np.ndarray]]]:
-        """By column and row: each one's excess, and the rows that it was compared with."""
-        count, found = len(table), defaultdict[int, dict[int, tuple[float, np.ndarray]]](dict)
+    def _wild_levels(self, count: int) -> list[WildReading]:
+        """The few that lie far outside their domains. Many would be another unit, or meant."""
+        done, found = self._history.completed, []
+        for axis, (name, domain) in enumerate(self._space.domains.items(), 1):
+            beyond = np.abs(self._points[:count, axis] - 0.5) - 0.5
+            if (
+                not isinstance(domain, Categorical)
+                and (beyond > 0.1).sum() <= min(2, count / 5) + count / _SLIPS
+            ):
+                rows = np.flatnonzero(beyond > _FAR_OUTSIDE).tolist()
+                found += [
+                    WildReading(done[r], r, name)
+                    for r in rows
+                    if done[r].number not in self.confirmed
+                ]
+        return found
+
+    def _extremes(self, table: np.ndarray) -> dict[int, dict[int, wild.Extreme]]:
+        """By column and row."""
+        count, found = len(table), defaultdict[int, dict[int, wild.Extreme]](dict)
+        # A long study is tested less often, unless a new reading is beyond all the earlier ones.
         tested = count if count <= _BLOCK else count - count % _TRIALS_BETWEEN_CURVES
+        old, new = np.split(self._table[:count, :_MOST_CURVES], [tested])
+        low, high = np.fmin.reduce(old), np.fmax.reduce(old)
+        tested = count if ((new < 2 * low - high) | (new > 2 * high - low)).any() else tested
+        gaps = np.where(self._is_context[:count], 0.0, wild.GAP_WITHOUT_A_CURVE)
         for start in range(0, tested, _BLOCK):
-            for (row, column), extreme in self._out_of_place(
-                start, min(start + _BLOCK, tested)
-            ).items():
+            stop = min(start + _BLOCK, tested)
+            if stop not in self._blocks:
+                self._blocks[stop] = self._out_of_place(start, stop)
+            misfits, is_judged = self._blocks[stop]
+            gaps[start:stop, :_MOST_CURVES][is_judged] = wild.GAP_BESIDE_A_CURVE
+            for (row, column), extreme in misfits.items():
                 found[column] |= {row: extreme} if np.isfinite(table[row, column]) else {}
         for column in range(len(self._names)):
             far = wild.far_out(table[:, column])
             if len(found[column].keys() - far.keys()) > max(2, count / _SLIPS):
                 found[column].clear()
-            peers = np.delete(np.arange(count), [*far]) if far else np.empty(0)
-            found[column] |= {row: (excess, peers) for row, excess in far.items()}
+            if far:
+                peers = np.delete(np.arange(count), [*far])
+                span = np.nanmax(table[peers, column] / 2) - np.nanmin(table[peers, column] / 2)
+                found[column] |= {
+                    row: (excess, peers)
+                    for row, excess in far.items()
+                    if abs(excess) / 2 > gaps[row, column] * span
+                }
         return {c: own for c, own in found.items() if own and not self._is_label(c, count)}
 
-    def _out_of_place(
-        self, start: int, stop: int
-    ) -> dict[tuple[int, int], tuple[float, np.ndarray]]:
-        """Among these trials, each judged with the others and with some earlier ones."""
-        if stop in self._blocks:
-            return self._blocks[stop]
-        first = max(0, stop - _BLOCK)
-        table, places = self._table[first:stop].copy(), self._places(stop)
-        # What was set or read beforehand is the place itself.
-        table[self._is_input[first:stop]] = math.nan
-        for column in table.T[:_MOST_CURVES]:
-            column[[*wild.far_out(column)]] = math.nan
-        own = wild.out_of_place(table[:, :_MOST_CURVES], places.coordinates[first:]).items()
-        found = {
-            (first + r, c): (size, first + peers)
-            for (r, c), (size, peers) in own
-            if first + r >= start
-        }
-        self._blocks[stop] = found
-        return found
+    def _out_of_place(self, start: int, stop: int) -> _Block:
+        """Among these trials, and which of their readings could be judged at all.
+
+        Each scope has its own curves, since one that sets less can be much noisier.
+        """
+        first, found = max(0, stop - _BLOCK), {}
+        table, points = (
+            self._table[first:stop, :_MOST_CURVES].copy(),
+            self._places(stop).coordinates[first:],
+        )
+        # What was read beforehand is the place itself.
+        table[self._is_context[first:stop, :_MOST_CURVES]] = math.nan
+        for column in table.T:
+            column[[*wild.far_out(column, wild.GAP_BESIDE_A_CURVE)]] = math.nan
+        is_judged = np.zeros(table.shape, dtype=bool)
+        for rows in (np.flatnonzero(points[:, 0] == scope) for scope in np.unique(points[:, 0])):
+            columns = np.flatnonzero([*map(wild.has_a_curve, table[rows].T)])
+            is_judged[np.ix_(rows, columns)] = np.isfinite(own := table[np.ix_(rows, columns)])
+            for (row, column), (excess, peers) in wild.out_of_place(own, points[rows]).items():
+                if (position := first + int(rows[row])) >= start:
+                    found[position, int(columns[column])] = excess, first + rows[peers]
+        return found, is_judged[start - first :]
 
     def _is_explained(
         self,
@@ -240,13 +272,6 @@ class Screen:
     ) -> bool:
         name, record, table = self._names[column], self._history.completed[row], self._table
         if abs(excess) < _ERRORS * record.errors.get(name, 0.0):
-            return True
-        if name in record.scope:
-            level = self._points[row, 1 + list(self._space.domains).index(name)]
-            return isinstance(self._space.domains[name], Categorical) or abs(level - 0.5) < 1
-        usual = table[peers, column][np.isfinite(table[peers, column])]
-        is_new = (self._points[peers, 0] == self._points[row, 0]).sum() < 2
-        if is_new and abs(excess) < _NEW_SCOPE * np.ptp(usual):
             return True
         parents, children = self._diagram.parents[name], self._diagram.children[name]
         for other in (parents | children) & self._columns.keys() - record.scope.keys():

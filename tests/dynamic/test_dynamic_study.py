@@ -104,6 +104,7 @@ def test_without_noise_the_papers_other_optimum_appears():
 
 
 @pytest.mark.parametrize("method", ["dcbo", "cbo", "abo", "bo"])
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_a_real_system_is_run_by_ask_tell_and_commit(method):
     study, last = pc.DynamicStudy(on_a_graph([("Y_0", "Y_1")]), method, 0), 0.0
     for step in range(2):

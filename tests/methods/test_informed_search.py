@@ -62,6 +62,9 @@ def test_a_forced_trial_may_act_before_any_other_trial_of_its_scope():
     rng = np.random.default_rng(0)
     table = pd.DataFrame([unit(rng) for _ in range(200)]).drop(columns="B")
     study = pc.Study(direct({"A": pc.Real(-1, 1)}, ["C"]).problem, seed=0, observations=table)
+    for x in (-0.5, 0.0, 0.5):
+        outcome = unit(rng)
+        study.add_trial([], {"C": x, "A": outcome["A"], "Y": unit(rng, C=x, A=outcome["A"])["Y"]})
     forced = [study.ask() for _ in range(17)][-1]
     assert forced.act({"C": 0.5})["A"] == pytest.approx(0.45, abs=0.2)
 
@@ -82,6 +85,7 @@ def test_an_action_left_alone_may_be_outside_its_domain_or_untold(level):
 
 
 @pytest.mark.parametrize("extra", ["text", float("nan"), [1.0, 2.0]])
+@pytest.mark.filterwarnings("ignore:.*no value for")
 def test_a_context_that_no_trial_checked_does_no_harm(extra):
     blind = {"A": [], "B": []}
     study = rivals(method=InformedCoCa(scopes=[blind, ONLY_A]))

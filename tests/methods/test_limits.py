@@ -122,12 +122,12 @@ def test_a_constraint_on_an_action_needs_no_trials_to_be_kept():
     assert 0.69 < best.act()["X"] <= 0.7
 
 
-def test_a_constrained_variable_must_be_reported():
+def test_a_constrained_variable_must_be_a_number():
     study = pc.Study(problem_of(PAIR, constraints={"Z": (0, 1)}), seed=0)
     trial = study.ask()
     trial.act()
-    with pytest.raises(pc.CausalError, match="constrained variable 'Z' is missing"):
-        study.tell(trial, {"Y": 1})
+    with pytest.raises(pc.CausalError, match="constrained variable 'Z' is 'high'"):
+        study.tell(trial, {"Y": 1, "Z": "high"})
     assert study.to_dataframe()["state"].tolist() == ["pending"]
 
 

@@ -170,7 +170,8 @@ def test_constant_columns_and_a_constant_target_do_not_stop_a_study(method):
     for _ in range(8):
         trial = study.ask()
         study.tell(trial, {"X": 1.0, "Z": 1.0, "Y": 1.0} | trial.act())
-    assert study.recommend().value.mean == pytest.approx(1.0, abs=1e-3)
+    with pytest.warns(pc.CausalWarning, match="'Y' was 1.0 in all"):
+        assert study.recommend().value.mean == pytest.approx(1.0, abs=1e-3)
 
 
 def test_a_failing_region_is_avoided_whatever_the_prior_says():
@@ -199,7 +200,7 @@ def test_observations_may_be_a_file(tmp_path):
         (CHAIN.drop(columns="X"), "do not match the problem. The column 'X' is missing"),
         (CHAIN.rename(columns={"Z": "z"}), "Rename 'z'"),
         (CHAIN.assign(Z="high"), "'Z' holds text, such as 'high'"),
-        (CHAIN.assign(Y=CHAIN.Y.where(CHAIN.index != 7)), "'Y' has missing values.*row 7"),
+        (CHAIN.assign(Y=CHAIN.Y.where(CHAIN.index == 7)), "'Y' has missing values in 59 of 60"),
         (CHAIN[:2], "Too few rows"),
         ([1, 2, 3], "must be a pandas DataFrame"),
         ("nowhere.csv", "nowhere.csv"),

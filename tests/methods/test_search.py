@@ -30,10 +30,12 @@ def test_mixed_actions_and_contexts():
         }
         assert (chosen["Tool"], chosen["Count"]) == (tool, pytest.approx(load / 1000, abs=1))
         assert np.log10(chosen["Rate"]) == pytest.approx(-2, abs=0.3)
-    assert best.act({"Site": "never seen", "Load": 1e9})["Tool"] in tools.choices
+    with pytest.warns(pc.CausalWarning, match="Its answer is a guess|The answer is a guess"):
+        assert best.act({"Site": "never seen", "Load": 1e9})["Tool"] in tools.choices
 
 
 @pytest.mark.parametrize("domain", [pc.Integer(0, 7), pc.Categorical(range(8))])
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_discrete_suggestions_do_not_repeat_for_ever(domain):
     # A slope leads away from the best value, which no smooth model would suspect.
     study = drive(direct({"X": domain}), 50, lambda rng, X: 20.0 if X == 1 else float(X))
@@ -52,16 +54,19 @@ def test_fifty_identical_inputs():
 @pytest.mark.parametrize("method", ["auto", "coca", "random"])
 def test_a_constant_target(method):
     study = drive(two_scopes(method=method), 40, lambda rng, **_: 7.0, uniform_context)
-    assert study.recommend().value == pc.Estimate(7.0, 0.0)
+    with pytest.warns(pc.CausalWarning, match="'Y' was 7.0 in all 40 trials"):
+        assert study.recommend().value == pc.Estimate(7.0, np.inf)
     assert study.to_dataframe()["scope"].value_counts().min() >= 10
 
 
 def test_an_enormous_outlier_does_not_stop_a_study():
     study = drive(two_scopes(), 10, cosine, uniform_context)
-    drive(study, 1, lambda rng, **_: -1e300, uniform_context)
+    with pytest.warns(pc.CausalWarning, match="In trial 10, 'Y' is -1e"):
+        drive(study, 1, lambda rng, **_: -1e300, uniform_context)
     drive(study, 20, cosine, uniform_context)
     assert (study.to_dataframe()["state"] == "complete").all()
-    assert np.isfinite(study.recommend().value.mean)
+    with pytest.warns(pc.CausalWarning, match="In trial 10"):
+        assert abs(study.recommend().value.mean) < 2
 
 
 def test_the_search_leaves_a_region_that_always_fails():
@@ -208,6 +213,8 @@ def test_a_first_action_is_not_dropped_for_an_unlucky_start(seed):
     assert study.recommend().act()["A"] == "b"
 
 
+@pytest.mark.filterwarnings("ignore:.*outside its domain")
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_an_applied_value_far_outside_the_domain_does_not_stop_a_study():
     study = drive(direct({"X": pc.Real(0, 1)}), 6, lambda rng, X: X)
     study.tell(study.ask(), {"X": 1e200, "Y": 0.0})

@@ -126,6 +126,10 @@ def test_7000_trials(words, tmp_path):
 def test_a_mistyped_outcome_is_named(method):
     study = dosing(lambda dose: np.abs(dose - 4), count=60, method=method)
     assert doubts_about(findings_of(study)) == []
+    with pytest.warns(pc.CausalWarning, match="In trial 17"):
+        study.correct(17, {"Pain": 40.0})
+    assert any("In trial 17," in doubt for doubt in doubts_about(findings_of(study)))
+    # Once it is confirmed it counts, and shows as a poor fit.
     study.correct(17, {"Pain": 40.0})
     assert any("at trial 17:" in doubt for doubt in doubts_about(findings_of(study)))
     assert view_of(study).residuals(study.scopes[0])[17].error == pytest.approx(37, abs=4)
@@ -180,8 +184,7 @@ def test_a_quick_dose_curve_follows_the_studys_predictions(contexts):
 
 def test_an_outcome_that_never_varies():
     assert (
-        "Pain was the same in all 20"
-        in doubts_about(findings_of(dosing(np.zeros_like, noise=0)))[0]
+        "'Pain' was 0.0 in all 20" in doubts_about(findings_of(dosing(np.zeros_like, noise=0)))[0]
     )
 
 

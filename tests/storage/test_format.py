@@ -120,6 +120,15 @@ def test_a_dynamic_study_of_version_2(storage):
     assert study.to_dataframe()["Y[t-1]"].iloc[-1] == -0.1
 
 
+def test_a_study_of_version_3(storage):
+    study = pc.Study.load(restore("measurements_3.sql", storage))
+    assert view_of(study).observations["C"] == [0.1, None, 0.5, 0.9]
+    first, second = view_of(study).completed
+    assert (first.errors, second.errors) == ({"Y": 0.25}, {})
+    assert second.values == {"X": 1.0, "Y": 0.5, "C": None, "Z": None}
+    assert study.ask().number == 2
+
+
 def test_the_methods_of_version_1():
     lines = (FIXTURES / "methods_1.jsonl").read_text().splitlines()
     assert [method_from(json.loads(line)) for line in lines] == EVERY_PART

@@ -33,6 +33,7 @@ def reloaded(recommendation, folder):
     return pc.Recommendation.load(folder / "policy.json")
 
 
+@pytest.mark.filterwarnings("ignore:.*'loam'")
 def test_a_saved_policy_acts_alike_on_one_context_and_on_many(best, tmp_path):
     loaded = reloaded(best, tmp_path)
     assert (loaded.scope, loaded.value) == (best.scope, best.value)
@@ -79,19 +80,22 @@ def test_a_policy_too_large_to_load_is_not_written(best, tmp_path, monkeypatch):
     assert path.read_bytes() == (FIXTURES / "policy_1.json").read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore:.*'loam'")
 def test_a_recommendation_can_be_sent_to_another_process():
     best = garden(12).recommend()
     assert pickle.loads(pickle.dumps(best)).act(SEEN[:3]).equals(best.act(SEEN[:3]))
 
 
+@pytest.mark.filterwarnings("ignore:.*'loam'")
 def test_bad_contexts_are_named(best):
-    with pytest.raises(pc.CausalError, match="Row 101: The context 'Growth' is nan"):
-        best.act(SEEN.assign(Growth=SEEN["Growth"].where(SEEN.index != 101)))
+    with pytest.raises(pc.CausalError, match="Row 101: The context 'Growth' is inf"):
+        best.act(SEEN.assign(Growth=SEEN["Growth"].where(SEEN.index != 101, np.inf)))
     with pytest.raises(pc.CausalError, match="'Feed' still needs 'Soil'"):
         best.act(pd.DataFrame({"soil": ["clay"]}))
 
 
 @pytest.mark.parametrize("method", ["auto", "bo"])
+@pytest.mark.filterwarnings("ignore:.*outside its domain")
 def test_a_constant_policy_is_saved_as_its_levels(method, tmp_path):
     study = pc.Study(CONSTANT, method, 0, observed_chain())
     study.add_trials(
@@ -135,12 +139,19 @@ def test_a_policy_replaces_only_a_policy(best, file, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["policy_1.json", "other_kernels_1.json", "policy_2.json", "policy_3.json"]
+    "name",
+    ["policy_1.json", "other_kernels_1.json", "policy_2.json", "policy_3.json", "policy_4.json"],
 )
 def test_a_policy_is_written_as_strict_json_of_the_first_version_that_holds_it(name, tmp_path):
     pc.Recommendation.load(FIXTURES / name).save(tmp_path / name)
     written = json.loads((tmp_path / name).read_text(), parse_constant=pytest.fail)
     assert written == json.loads((FIXTURES / name).read_text())
+
+
+def test_a_policy_of_version_4():
+    best = pc.Recommendation.load(FIXTURES / "policy_4.json")
+    assert best.act(pd.DataFrame({"C": [0, 0.25, 0.5, 0.9]}))["X"].tolist() == [0, 0.25, 0.5, 1]
+    assert best.remaining.mean == pytest.approx(8.3342e-10, rel=1e-4)
 
 
 def test_the_other_kernels_and_rules_of_version_1():
@@ -156,7 +167,7 @@ def test_the_other_kernels_and_rules_of_version_1():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace('"version":1', '"version":4'), "version 4, which is newer"),
+        (lambda text: text.replace('"version":1', '"version":5'), "version 5, which is newer"),
         (lambda text: text.replace('"rounds":8', '"rounds":9'), "is damaged"),
         (lambda text: text[:-99], "is damaged"),
         (lambda text: "[]", "not a saved policy"),

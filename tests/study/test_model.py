@@ -135,6 +135,7 @@ def test_observations_do_not_cover_a_confounded_level():
 
 
 @pytest.mark.parametrize("fault", ["badly measured", "selectively reported"])
+@pytest.mark.filterwarnings("ignore:.*no value for")
 def test_mechanisms_that_mispredict_the_trials_warn(fault):
     (e, f), x = normals(2), levels()
     m, y = {
@@ -146,6 +147,7 @@ def test_mechanisms_that_mispredict_the_trials_warn(fault):
         scm.sample(1, {"X": 1.0})
 
 
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_a_mediators_noise_may_grow_with_the_action():
     (e, f), x = normals(2, 80), levels(80)
     scm = study_of(CHAIN, {"X": x, "M": x * e, "Y": (x * e) ** 2 + 0.1 * f}).model()
@@ -249,6 +251,7 @@ def test_a_minimised_target_keeps_its_units_and_sign():
     assert_near(mean(scm, "Y", {"X": 10.0}), 4700.0, 5.0)
 
 
+@pytest.mark.filterwarnings("ignore:.*no value for")
 def test_missing_readings_leave_the_other_rows_in_use():
     study = study_of(CHAIN)
     for number, row in enumerate(pd.DataFrame(chain(levels())).to_dict("records")):
@@ -308,6 +311,7 @@ def test_any_method_gives_a_model_and_goes_on_as_before(method):
     assert asked.ask().act() == drive(other, 1).ask().act()
 
 
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_a_model_is_fixed_and_is_the_same_after_reloading(tmp_path):
     study = study_of(BOW, bow(levels(10), 10), storage=tmp_path / "study.db")
     early, reloaded = study.model(), pc.Study.load(tmp_path / "study.db").model()

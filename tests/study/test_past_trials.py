@@ -79,6 +79,7 @@ def test_a_table_must_say_what_was_set_and_its_pending_rows_are_left_out():
 
 
 @pytest.mark.parametrize("contexts", [None, []])
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_after_a_correction_the_study_is_as_if_told_rightly(contexts):
     known = two_scopes().problem
     problem = pc.Problem(known.graph, "Y", known.actions, "maximize", contexts)

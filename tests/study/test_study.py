@@ -16,6 +16,7 @@ from pyro_causal.models import hidden_gain
 from tests.study.systems import cosine, direct, drive, two_scopes, uniform_context
 
 
+@pytest.mark.filterwarnings("ignore:.*outside its domain")
 def test_the_table_keeps_every_trial_and_every_value():
     study = two_scopes()
     first, second, third = study.ask(), study.ask(), study.ask()
@@ -44,6 +45,7 @@ def test_earlier_choices_stay():
     assert trial.act({"C": 0.9}) == trial.act({"C": -0.9})
 
 
+@pytest.mark.filterwarnings("ignore:.*outside its domain")
 def test_the_value_really_applied_is_the_one_learned_from():
     study = direct({"X": pc.Real(0, 1)})
     for x in np.linspace(-0.2, 1, 13):
@@ -55,8 +57,7 @@ def test_the_value_really_applied_is_the_one_learned_from():
 
 REFUSED = {
     "missing context": (lambda s, t: t.act({"c": 0.1}), "still needs 'C'.*Given: 'c'"),
-    "NaN context": (lambda s, t: t.act({"C": math.nan}), "context 'C' is nan"),
-    "text context": (lambda s, t: t.act({"C": "0.5"}), "earlier it was a number"),
+    "infinite context": (lambda s, t: t.act({"C": math.inf}), "context 'C' is inf"),
     "odd context": (lambda s, t: t.act({"C": object()}), "value of 'C'"),
     "no mapping": (lambda s, t: t.act(0.5), "seen must map"),
     "bare outcome": (lambda s, t: s.tell(t, 1.0), "outcome must map"),
@@ -121,6 +122,7 @@ def test_suggestions_depend_only_on_the_seed_and_the_trials():
     assert two_scopes(seed=6).ask().act({"C": 0}) != two_scopes(seed=5).ask().act({"C": 0})
 
 
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_a_recommendation_is_a_snapshot():
     study = drive(two_scopes(), 30, cosine, uniform_context)
     best = study.recommend()

@@ -205,6 +205,7 @@ class JointSearch(Search):
         is_plain = (
             self._method.learns_mechanisms and len(sets) == 1 and self._space.count == math.inf
         )
+        is_plain &= all(tariff.is_flat for tariff in setup.problem.costs.values())
         if setup.is_flat or not is_plain:
             return not setup.is_flat
         # A mediator may already lead the way to outcomes that differ.

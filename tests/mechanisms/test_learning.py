@@ -60,6 +60,8 @@ def test_a_mediator_may_have_shown_only_one_label():
 
 
 @pytest.mark.parametrize("gap", [np.nan, np.inf, 1e300])
+@pytest.mark.filterwarnings("ignore:.*no value for")
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_one_bad_reading_of_a_mediator_does_not_lose_the_others(gap):
     x, noise = np.random.default_rng(0).uniform(-1, 1, (2, 25))
     study, m = told(CHAIN, X=[0.0], M=[0.0], Y=[0.0]), x + 0.5 * noise

@@ -15,6 +15,14 @@ _LOG_ODDS_FOR_CHANCE, _TRUSTS = 1.0, np.array([0.3, 0.6, 0.95])
 LOSS, FINAL_LOSS = 5.0, 30.0
 
 
+def nearest_to(suspects: np.ndarray, others: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Which points have one of the `suspects` as their nearest trial, and none of the `others`."""
+    to_suspects, to_others = (
+        cdist(points, own).min(1, initial=np.inf) for own in (suspects, others)
+    )
+    return np.asarray(to_suspects < to_others)
+
+
 class FailureRisk:
     """The share of nearby trials that failed.
 

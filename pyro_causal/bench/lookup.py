@@ -131,7 +131,10 @@ def _checked(table: pd.DataFrame, target: str) -> pd.DataFrame:
     table, combinations = table.assign(**{target: outcomes})[outcomes.notna()], 1
     for name in table.columns.drop(target):
         if len(empty := table.index[table[name].isna()]):
-            raise CausalError(f"The factor {name!r} has no level in row {empty[0]}. Fill it in.")
+            raise CausalError(
+                f"The factor {name!r} has no level in row {empty[0]}. Fill it in, or rename a "
+                f"level that reads as missing, such as NA."
+            )
         if not pd.api.types.is_numeric_dtype(table[name]):
             table = table.assign(**{name: table[name].map(str)})
         if (levels := table[name].nunique()) > MOST_CHOICES:

@@ -13,6 +13,7 @@ from pyro_causal.cli.stored import (
     steps_of,
 )
 from pyro_causal.errors import CausalError
+from pyro_causal.problem.history import is_same
 from pyro_causal.study.view import view_of
 from pyro_causal.wording import level_words
 
@@ -35,7 +36,9 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     return {
         "trial": options.trial,
         "state": record.state,
-        "confirmed": was_wild and record == old,
+        "confirmed": was_wild
+        and is_same(record, old)
+        and not view_of(present).is_wild(record.number),
         "corrections": corrections_json(present)[before:],
     }
 

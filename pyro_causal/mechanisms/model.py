@@ -67,11 +67,17 @@ class LearnedModel:
         self._first_trial, self._columns = len(self._rows), frozenset(columns)
         self._rewards = [self._reward(row.values.get(self._target)) for row in self._rows]
         self._positions: dict[int, int] = {}
+        self._patterns: set[Names] = set()
         self._start_afresh(0)
 
     @property
     def told(self) -> int:
         return len(self._rows) - self._first_trial
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some trial lacks a variable that most have."""
+        return any(not self.reported <= names for names in self._patterns)
 
     @property
     def diagram(self) -> Diagram:
@@ -86,6 +92,7 @@ class LearnedModel:
             unit = values if record.samples == 1 else ()
             past = {name: mean for name, (mean, _) in self._given.items() if name not in unit}
             self._rows.append(replace(record, values={**values, **past}))
+            self._patterns.add(frozenset(self._rows[-1].values))
             self._rewards.append(self._reward(record.values[self._target]))
         # A mean of many units can outweigh all the observations.
         is_slight = self._first_trial >= _MANY_OBSERVATIONS and not any(

@@ -94,6 +94,10 @@ class History:
     def numbers_in(self, scope: Scope) -> Sequence[int]:
         return self._by_scope.get(scope, ())
 
+    def ominous(self) -> Sequence[Record]:
+        """The trials with a bad reading that the models leave out. A raw history has none."""
+        return ()
+
     def unfinished(self) -> Sequence[Record]:
         """The pending and the failed trials."""
         return list(self._unfinished.values())

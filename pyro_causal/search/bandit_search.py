@@ -116,7 +116,7 @@ class BanditSearch(Search):
                     error = math.hypot(rival.reward.stderr, chosen.reward.stderr)
                     lead = rng.normal(rival.reward.mean - chosen.reward.mean, error, len(draws))
                     draws = np.maximum(draws, lead + rng.permutation(rival.gains(rng)))
-        return as_remaining(draws, chosen.reward.mean, self._scale)
+        return as_remaining(draws, chosen.reward.mean + chosen.offsets, self._scale)
 
     def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
         self._update_learners()
@@ -239,13 +239,14 @@ class BanditSearch(Search):
 
     def _policy(self, scope: Scope) -> Policy:
         failed = [r.number for r in self._history.unfinished() if r.state == "failed"]
-        if self._policies[0] != (state := (len(self._rewards), failed)):
+        if self._policies[0] != (state := (len(self._rewards), failed, self._history.ominous())):
             self._policies = state, {}
         if scope not in self._policies[1]:
             learners = list(self._learners.values())
             rows = {stage: self._acted(scope, stage, "failed") for stage in self.stages(scope)}
             spread, is_wary = pooled_spread(learners), self._setup.is_treacherous
-            self._policies[1][scope] = Policy(self._learners[scope], rows, spread, is_wary)
+            ominous = [record.values for record in self._history.ominous() if record.scope == scope]
+            self._policies[1][scope] = Policy(self._learners[scope], rows, spread, is_wary, ominous)
         return self._policies[1][scope]
 
     def _in_own_units(

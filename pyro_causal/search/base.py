@@ -202,9 +202,16 @@ class Search(ABC):
         return {name: float(excess) for name, excess in found.items() if excess > 0}
 
     def _describe(self, best: Best, margin: float) -> str:
-        bounds = self._setup.problem.constraints
+        bounds, done = self._setup.problem.constraints, self._setup.history.completed
+
+        def words(name: str) -> str:
+            is_read = self._setup.background.rows or any(
+                r.values.get(name) is not None for r in done
+            )
+            return in_words(best.means[name]) if is_read else "not yet measured,"
+
         return "; ".join(
-            f"the mean of {name!r} is {in_words(best.means[name])} and must be {bounds[name]}"
+            f"the mean of {name!r} is {words(name)} and must be {bounds[name]}"
             for name in self._broken(best, margin)
         )
 

@@ -22,9 +22,11 @@ from pyro_causal.search.mixture import (
     FEWEST_TO_JUDGE,
     blocks,
     has_advantage,
+    misses_gaps,
     network_forecast,
     own_forecast,
     weights_of,
+    with_gaps,
 )
 from pyro_causal.search.surrogate import Guide, Readings, RewardModel
 
@@ -75,6 +77,10 @@ class Guidance:
                 weights = np.full(len(networks), 1 / len(networks))
                 if models:
                     weights = self._weigh(stage, model, networks, rows, told)[1:]
+                    weights = weights * [
+                        not w or self._fits_gaps(stage, model, n, rows)
+                        for n, w in zip(networks, weights, strict=True)
+                    ]
                 found[stage] = guided = copy.copy(model)
                 guided.networks = [
                     Guide(network, {n: i for n, i in inputs.items() if network.reads(n)}, weight)
@@ -176,6 +182,15 @@ class Guidance:
                 ),
             )
         return self._weights[stage][1]
+
+    def _fits_gaps(self, stage: Stage, model: RewardModel, network: Network, rows: Rows) -> bool:
+        """Only the scope's own model has learned from trials with gaps."""
+        names = stage.inputs + stage.actions
+        gappy = with_gaps(network, rows) if self._learned.has_gaps else []
+        if not (gappy := [i for i in gappy if None not in map(rows[i].get, names)]):
+            return True
+        given = self._learned.encode([rows[index] for index in gappy], names)
+        return not misses_gaps(network, given, model.scale.decode(model.gp.targets[gappy]))
 
     def _inputs(self, model: RewardModel) -> dict[str, Input] | None:
         """None if a context is of another kind in the scope's trials than in the other rows."""

@@ -11,6 +11,7 @@ from pyro_causal.gp.regression import CachedGP
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.mechanisms.network import Given, Network
+from pyro_causal.problem.values import is_usable
 
 FEWEST_TO_JUDGE = 3
 _BLOCKS, _MOST_JUDGED, _JUDGED_SHARE = 5, 100, 0.7
@@ -21,6 +22,8 @@ _LOG_ODDS_WITH_AN_ADVANTAGE, _HANDICAP = 1.0, (5.0, 0.25)
 _INFLATIONS = np.array([1.0, 3.0, 10.0])
 _DEGREES_OF_FREEDOM = 8
 _LEAST_WEIGHT = 0.04
+# In standard deviations of a single outcome.
+_CONTRADICTION = 5.0
 
 
 def blocks(count: int) -> list[slice]:
@@ -61,6 +64,19 @@ def network_forecast(
         hindsight = {**learned.encode(rows, late), **given}
         luck = earlier.mean(hindsight, len(rows)) - earlier.mean(given, len(rows))
     return np.column_stack([earlier.predict(given, len(rows)), luck])
+
+
+def misses_gaps(network: Network, given: Given, outcomes: np.ndarray) -> bool:
+    """Whether it mispredicts some trials, from which their gaps have kept it from learning."""
+    means, deviations = network.predict(given, len(outcomes)).T
+    units = network.units(given)[network.nodes[-1].slot].var(1)[:, 0]
+    return bool((np.abs(outcomes - means) > _CONTRADICTION * np.sqrt(deviations**2 + units)).any())
+
+
+def with_gaps(network: Network, rows: Rows) -> list[int]:
+    """The positions of the rows that lack one of its variables."""
+    names = {node.variable for node in network.nodes if node.mechanism.curves}
+    return [i for i, row in enumerate(rows) if not all(is_usable(row.get(n)) for n in names)]
 
 
 def has_advantage(network: Network, known: Iterable[str], trials: int) -> bool:

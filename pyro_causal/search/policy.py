@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyro_causal.acquisition.failures import FINAL_LOSS
+from pyro_causal.acquisition.failures import FINAL_LOSS, nearest_to
 from pyro_causal.estimate import Estimate
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.graph.scope import Stage
@@ -38,6 +38,7 @@ class Policy:
         failed: Mapping[Stage, Rows],
         pooled_spread: float,
         is_wary: bool,
+        ominous: Rows,
     ) -> None:
         self.scope, self.stages, task = learner.scope, learner.stages, learner.task
         self.rows = learner.rows[-_MOST_CONTEXTS:]
@@ -53,8 +54,15 @@ class Policy:
         self.settled: dict[Stage, np.ndarray] = {}
         self.offsets, self.noise = np.zeros(1), 0.0
         for stage, model in () if task.bounds else self.models.items():
-            if not stage.inputs and (is_wary or model.noise < NEGLIGIBLE * model.scale.spread):
-                self.settled[stage] = self._safest(stage, CAUTION if is_wary else _MILD_CAUTION)
+            if stage.inputs:
+                continue
+            best = self._best_points(stage, np.empty((1, 0)))
+            if nearest_to(model.actions.points(ominous), model.points, best)[0]:
+                self.settled[stage] = self._safest(stage, best, math.inf)
+            elif is_wary or model.noise < NEGLIGIBLE * model.scale.spread:
+                self.settled[stage] = self._safest(
+                    stage, best, CAUTION if is_wary else _MILD_CAUTION
+                )
         if self.stages:
             self.reward, self.noise = self._modelled_reward(), self.models[self.stages[0]].noise
             self.means = induction.limits[self.stages[0]].means() if task.bounds else {}
@@ -126,19 +134,18 @@ class Policy:
             return np.tile(self.settled[stage], (len(contexts), 1))
         return exploit(self.models[stage], contexts, _ROUNDS, risk=self.risks[stage])
 
-    def _safest(self, stage: Stage, caution: float) -> np.ndarray:
+    def _safest(self, stage: Stage, untried: np.ndarray, caution: float) -> np.ndarray:
         model, risk, nothing = self.models[stage], self.risks[stage], np.empty((1, 0))
-        points = np.vstack([model.actions.snap(model.points), self._best_points(stage, nothing)])
+        points = np.vstack([model.actions.snap(model.points), untried])
         inputs, noise = model.inputs(nothing, points[None]), model.noise / model.scale.spread
         shares = risk.shares(inputs) if risk else np.zeros(len(points))
         # A level outside its domain has been drawn in, so its outcome is that of another setting.
         is_exact = np.allclose(points[:-1], model.points) and not model.gp.known.any()
         moments = model.predict(nothing, points[None])[0]
-        return np.asarray(
-            points[
-                safest(moments, model.gp.targets, noise if is_exact else math.inf, shares, caution)
-            ]
+        position = safest(
+            moments, model.gp.targets, noise if is_exact else math.inf, shares, caution
         )
+        return np.asarray(points[position])
 
     def _gains_in(
         self, stage: Stage, context: np.ndarray, chosen: np.ndarray, rng: np.random.Generator

@@ -53,9 +53,9 @@ def gains(means: np.ndarray, beliefs: Sequence[Belief], rng: np.random.Generator
     return np.asarray(np.sort(draws.max(1) - draws[:, 0]))
 
 
-def as_remaining(draws: np.ndarray, reward: float, scale: RewardScale) -> Estimate:
-    """From gains over `reward`. They are skewed, so the error is set by their upper tail."""
-    outcomes = scale.outcomes(reward + np.append(0.0, draws), np.zeros(1))[0]
+def as_remaining(draws: np.ndarray, rewards: np.ndarray, scale: RewardScale) -> Estimate:
+    """From gains over the `rewards` of some contexts. The error is set by their long tail."""
+    outcomes = scale.outcomes(rewards + np.append(0.0, draws)[:, None], np.zeros(1))[0].mean(1)
     found = np.abs(outcomes[1:] - outcomes[0])
     tail = (np.quantile(found, 0.95) - found.mean()) / ONE_SIDED
     return Estimate(float(found.mean()), float(max(found.std(), tail)), name="remaining")

@@ -11,7 +11,7 @@ from pyro_causal.graph.scope import Scope, Stage, contexts_of, stages_of
 from pyro_causal.problem.budget import Budget
 from pyro_causal.problem.history import History, Record, is_same
 from pyro_causal.problem.problem import Problem
-from pyro_causal.problem.values import Value
+from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.storage.entries import Correction, Entry, NewBudget, Progress
 from pyro_causal.study.narrowness import NarrownessWatch
 from pyro_causal.study.reading import Reader
@@ -75,12 +75,18 @@ class Ledger:
     @property
     def screened(self) -> Screened:
         """The trials as a model should take them now."""
-        return Screened(self.history, self.screen.verdict.records)
+        return Screened(self.history, self.screen.verdict)
 
     def screen_of(self, history: History) -> Screen:
-        """A trial is confirmed if its last correction changed nothing."""
-        is_confirmed = {a.new.number: is_same(a.old, a.new) for a in self.amendments}
-        return Screen(self.problem, history, {n for n, yes in is_confirmed.items() if yes})
+        """A correction that changes nothing confirms a trial, until one of its readings changes."""
+        confirmed = set()
+        for amendment in self.amendments:
+            old, new = amendment.old, amendment.new
+            if is_same(old, new):
+                confirmed.add(new.number)
+            elif any(is_usable(v) and v != new.values[name] for name, v in old.values.items()):
+                confirmed.discard(new.number)
+        return Screen(self.problem, history, confirmed)
 
     def reader_after(self, completed: Iterable[Record]) -> Reader:
         reader = Reader(self.problem)

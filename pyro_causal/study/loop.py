@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from pyro_causal.errors import CausalError, warn
-from pyro_causal.estimate import Estimate
+from pyro_causal.estimate import UNBOUNDED, Estimate
 from pyro_causal.graph.scope import Scope, Stage
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import Budget, as_budget
@@ -25,7 +25,7 @@ from pyro_causal.study.acting import act
 from pyro_causal.study.importing import Row, records_of
 from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.oddities import gaps_in, odd_contexts, stray_levels
-from pyro_causal.study.screening import Screen, Screened, Verdict, warnings_of
+from pyro_causal.study.screening import Screen, Screened, warnings_of
 
 if TYPE_CHECKING:
     from pyro_causal.search.base import Best, Search
@@ -68,15 +68,14 @@ class _Built:
     search: "Search"
     history: Screened
     screen: Screen
-    verdict: Verdict
     told: int = 0
 
     def can_go_on_to(self, screen: Screen) -> bool:
         """A search takes it that complete trials never change."""
-        if screen is not self.screen or screen.verdict.warp != self.verdict.warp:
+        if screen is not self.screen or screen.verdict.warp != self.history.verdict.warp:
             return False
         now = [reading for reading in screen.verdict.readings if reading.position < self.told]
-        return now == [*self.verdict.readings]
+        return now == [*self.history.verdict.readings]
 
 
 class Loop:
@@ -122,22 +121,23 @@ class Loop:
         if built is None or not built.can_go_on_to(ledger.screen):
             history = ledger.screened
             search = self._search_for(history, ledger.budget, verdict.warp)
-            built = self._built = _Built(search, history, ledger.screen, verdict)
-        built.verdict, built.told = verdict, len(ledger.history.completed)
-        built.history.stand_ins = verdict.records
+            built = self._built = _Built(search, history, ledger.screen)
+        built.history.verdict, built.told = verdict, len(ledger.history.completed)
         return built.search
 
     def search_on(self, history: History, screen: Screen) -> "Search":
         """A search of trials that are not the present ones, without a budget."""
         screened, budget = (
-            Screened(history, screen.verdict.records),
+            Screened(history, screen.verdict),
             Budget(self.ledger.problem, history),
         )
         return self._search_for(screened, budget, screen.verdict.warp)
 
-    def remaining(self, best: "Best") -> Callable[[], Estimate]:
+    def remaining(self, best: "Best") -> Callable[[], Estimate] | Estimate:
         """Gives how much more than `best` could be gained, whatever is told in the meantime."""
         ledger, screen = self.ledger, self.ledger.screen
+        if screen.has_open_payoff:
+            return UNBOUNDED
         records, told = [*ledger.history.records], [*ledger.history.completed]
         confirmed, unfinished = screen.confirmed, ledger.history.unfinished()
 

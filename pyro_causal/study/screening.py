@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from pyro_causal.problem.values import is_usable
 from pyro_causal.problem.warp import Warp
 from pyro_causal.study import wild
 from pyro_causal.study.magnitudes import warp_for
-from pyro_causal.wording import and_list, level_words
+from pyro_causal.wording import and_list
 
 # Trials are tested against a smooth curve in blocks, and in the variables nearest the target.
 _BLOCK, _MOST_CURVES, _TRIALS_BETWEEN_CURVES = 64, 12, 8
@@ -41,6 +41,7 @@ class WildReading:
     Attributes:
         is_good: It is a target that is better than the others.
         is_penalty: It stands for a failure, as do others.
+        is_ominous: Were it real, its setting would be far worse, or break a constraint.
     """
 
     record: Record
@@ -48,6 +49,7 @@ class WildReading:
     name: str
     is_good: bool = False
     is_penalty: bool = False
+    is_ominous: bool = False
 
     @property
     def key(self) -> tuple[int, str, bool]:
@@ -112,20 +114,29 @@ class Screen:
 
     def rerun(self) -> Record | None:
         """A trial whose wild payoff is due to be tried again, since it may be real."""
-        records = self._history.records
-        for reading in (reading for reading in self.verdict.readings if reading.is_good):
-            old, since = reading.record, len(records) - reading.record.number
-            again = [
-                r
-                for r in records[old.number + 1 :]
-                if r.scope == old.scope and r.actions == old.actions
-            ]
+        for old, again, is_arm in self._payoffs():
             # Among few arms, repeats are what the trials are for. Elsewhere they grow ever rarer.
-            is_arm = self._space.only(old.scope).count <= len(records)
+            since = len(self._history.records) - old.number
             due = min(since / 2, _MOST_RERUNS) if is_arm else math.log(since, 4)
-            if len(again) <= due and all(r.state != "pending" for r in again):
+            if len(again) <= due and all(record.state != "pending" for record in again):
                 return old
         return None
+
+    @property
+    def has_open_payoff(self) -> bool:
+        """Whether too few reruns have contradicted a wild payoff to rule it out."""
+        return any(
+            sum(record.state != "pending" for record in again) < (_MOST_RERUNS if is_arm else 2)
+            for _, again, is_arm in self._payoffs()
+        )
+
+    def _payoffs(self) -> Iterator[tuple[Record, list[Record], bool]]:
+        """The trials with wild ones, their reruns, and whether their scopes have few settings."""
+        records = self._history.records
+        for old in (reading.record for reading in self.verdict.readings if reading.is_good):
+            later = (record for record in records[old.number + 1 :] if record.scope == old.scope)
+            again = [record for record in later if record.actions == old.actions]
+            yield old, again, self._space.only(old.scope).count <= len(records)
 
     def _take_in(self, records: Sequence[Record]) -> None:
         filler, domains = self._space.values(np.zeros(self._space.size)), self._space.domains
@@ -175,7 +186,10 @@ class Screen:
         table = self._table[:count].copy()
         rows, is_region = wild.penalties(-self._good * table[:, 0], places)
         rows = rows[:0] if any(done[row].number in self.confirmed for row in rows) else rows
-        found = [WildReading(done[r], r, self._names[0], False, is_region) for r in rows.tolist()]
+        found = [
+            WildReading(done[r], r, self._names[0], False, is_region, not is_region)
+            for r in rows.tolist()
+        ]
         table[rows, 0] = math.nan
         extremes = self._extremes(table)
         for column, own in extremes.items():
@@ -184,12 +198,23 @@ class Screen:
             real = wild.recurring(excesses, places, table[:, column], good)
             vouched = [size for row, size in excesses.items() if done[row].number in self.confirmed]
             found += [
-                WildReading(done[row], row, name, excess * good > 0)
+                WildReading(
+                    done[row],
+                    row,
+                    name,
+                    excess * good > 0,
+                    False,
+                    excess * good < 0 or self._breaks(name, table[row, column]),
+                )
                 for row, (excess, peers) in own.items()
                 if row not in real and not any(0 < excess / size <= 2 for size in vouched)
                 if not self._is_explained(row, column, excess, peers, extremes)
             ]
         return sorted(found + self._wild_levels(count), key=lambda reading: reading.position)
+
+    def _breaks(self, name: str, value: float) -> bool:
+        bounds = self._problem.constraints.get(name)
+        return bool(bounds and bounds.excess(value) > 0)
 
     def _wild_levels(self, count: int) -> list[WildReading]:
         """The few that lie far outside their domains. Many would be another unit, or meant."""
@@ -232,6 +257,7 @@ class Screen:
             if far:
                 peers = np.delete(np.arange(count), [*far])
                 span = np.nanmax(table[peers, column] / 2) - np.nanmin(table[peers, column] / 2)
+                span *= not wild.are_verdicts(table[peers, column])
                 found[column] |= {
                     row: (excess, peers)
                     for row, excess in far.items()
@@ -310,10 +336,17 @@ class Screen:
 
 
 class Screened(History):
-    """A view of a history in which some finished trials have `stand_ins`."""
+    """A view of a history in which trials are as the `verdict` has them."""
 
-    def __init__(self, source: History, stand_ins: Mapping[int, Record]) -> None:
-        self._source, self.stand_ins = source, stand_ins
+    def __init__(self, source: History, verdict: Verdict) -> None:
+        self._source, self.verdict = source, verdict
+
+    @property
+    def stand_ins(self) -> Mapping[int, Record]:
+        return self.verdict.records
+
+    def ominous(self) -> Sequence[Record]:
+        return [reading.record for reading in self.verdict.readings if reading.is_ominous]
 
     @property
     def records(self) -> list[Record]:  # type: ignore[override]
@@ -342,7 +375,7 @@ def warnings_of(readings: Sequence[WildReading], target: str) -> list[str]:
         groups[reading.name, reading.is_penalty].append(reading)
     found = []
     for (name, is_penalty), own in groups.items():
-        values = (level_words(reading.record.values[name]) for reading in own)
+        values = (str(reading.record.values[name]).removesuffix(".0") for reading in own)
         numbers, is_one = (reading.record.number for reading in own), len(own) == 1
         facts = (
             f"In trial{'s' * (not is_one)} {and_list(numbers, _MOST_NAMED)}, {name!r} is "

@@ -43,9 +43,9 @@ def _is_within(study: BaseStudy, tolerance: float | None) -> bool:
     count = len(loop.latest.history.completed)
     if tolerance is None or not count or checkpoint(count, 1, _GROWTH_BETWEEN_CHECKS) != count:
         return False
-    # An answer that comes with a warning is no reason to stop.
-    if any(reading.is_good for reading in loop.ledger.screen.verdict.readings):
+    if loop.ledger.screen.has_open_payoff:
         return False
+    # An answer that comes with a warning is no reason to stop.
     with warnings.catch_warnings(), suppress(CausalError, CausalWarning):
         warnings.simplefilter("error", CausalWarning)
         return at_most(loop.search.remaining(loop.search.best())) < tolerance

@@ -189,7 +189,8 @@ class BaseStudy:
         def decide() -> list[Correction]:
             old = loop.ledger.record(loop.number_of(trial))
             new = outcomes.corrected(old, outcome, loop.ledger, stderr)
-            is_news = not is_same(old, new) or old.number in loop.ledger.screen.verdict.records
+            wild = {key[1] for key in loop.ledger.screen.verdict.keys if key[0] == old.number}
+            is_news = not is_same(old, new) or not wild.isdisjoint(outcome.keys())
             return [Correction(new, step=loop.ledger.step)] if is_news else []
 
         known = loop.latest.screen.verdict.keys

@@ -70,6 +70,12 @@ def has_a_curve(values: np.ndarray) -> bool:
     return len(values) >= _FEWEST_FOR_A_CURVE and len(np.unique(values)) >= _FEWEST
 
 
+def are_verdicts(values: np.ndarray) -> bool:
+    """Whether they are all 0 or 1, and enough of each to be no small counts."""
+    counts = (values == 0).sum(), (values == 1).sum()
+    return bool(sum(counts) == np.isfinite(values).sum() and min(counts) >= _FEWEST)
+
+
 def far_out(values: np.ndarray, gap: float = _GAP) -> dict[int, float]:
     """The positions of readings that a wide gap parts from the rest, and by how much, signed."""
     ordered = np.sort(values[np.isfinite(values)]) / 2
@@ -81,6 +87,7 @@ def far_out(values: np.ndarray, gap: float = _GAP) -> dict[int, float]:
     if ordered[low] == ordered[high]:
         return {}
     floor = _LEAST_RANGE_OF_COUNTS / 2 * (not (ordered % 0.5).any())
+    floor *= not are_verdicts(2 * ordered[low : high + 1])
     while True:
         span = max(ordered[high] - ordered[low], floor)
         inner, least = min(3, (high - low) // 2), gap + _CHANCE ** (-1 / (high - low))
@@ -188,7 +195,8 @@ def recurring(
         agrees = np.abs(values - values[rows[index]]) < abs(size) / 2
         is_real[index] = max(2, close.sum() / 2) <= (close & agrees).sum()
         # A payoff came twice at one setting. Were both slips, little would be lost.
-        is_real[index] |= size * good > 0 and (settings[index, twins] <= SAME).sum() > 1
+        payoffs = rows[sizes * good > 0]
+        is_real[index] |= size * good > 0 and (settings[index, payoffs] <= SAME).sum() > 1
         same = (settings[index] <= SAME) & is_read
         is_real[index] |= same[twins].sum() >= max(3, _AT_ONE_SETTING * same.sum())
         for distances in (settings[index], everything[index]):

@@ -92,6 +92,20 @@ def test_trials_without_their_context_still_show_an_actions_effect(method, tmp_p
 
 @gappy
 @pytest.mark.parametrize("contexts", [[], ["C"]])
+def test_trials_without_their_mediator_are_not_overruled_by_the_mechanisms(contexts):
+    study, x = (
+        study_of([("X", "M"), ("M", "Y"), ("C", "Y")], {"X": UNIT}, contexts),
+        np.linspace(0, 1, 30),
+    )
+    c = np.random.default_rng(0).random(30)
+    y = np.sin(3 * x) + 3 * np.exp(-80 * (x - 0.85) ** 2) + 0.1 * c
+    table = pd.DataFrame({"C": c, "X": x, "M": np.where(x < 0.62, 2 * x, math.nan), "Y": y})
+    study.add_trials(table.sample(frac=1, random_state=0), scope="X")
+    assert study.recommend().act({"C": 0.5})["X"] == pytest.approx(0.85, abs=0.04)
+
+
+@gappy
+@pytest.mark.parametrize("contexts", [[], ["C"]])
 def test_a_missing_constrained_reading_costs_only_itself(contexts):
     edges = [("X", "Y"), ("X", "Z"), ("C", "Y")]
     study, rng = (

@@ -37,7 +37,7 @@ def shapes(direction):
 
 
 @pytest.mark.parametrize("typed", [-100.0, 8.5, -0.9, 1e300])
-def test_a_slip_is_named_and_the_answer_is_that_without_the_trial(typed):
+def test_a_slip_is_named_and_left_out(typed):
     table, study, without = table_of(), direct(BOX), direct(BOX)
     row = int(table["Y"].idxmax())
     without.add_trials(table.drop(row), scope="A, B")
@@ -46,7 +46,10 @@ def test_a_slip_is_named_and_the_answer_is_that_without_the_trial(typed):
         study.add_trials(table.assign(Y=table["Y"].where(table.index != row, typed)), scope="A, B")
     with pytest.warns(pc.CausalWarning, match=message):
         best = study.recommend()
-    assert (best.act(), best.value) == (without.recommend().act(), without.recommend().value)
+    if typed > 0:
+        assert (best.act(), best.value) == (without.recommend().act(), without.recommend().value)
+        assert best.remaining.mean == math.inf
+    assert best.act() == pytest.approx({"A": 0.3, "B": 0.7}, abs=0.15)
 
 
 @pytest.mark.parametrize("name", ["C", "M", "X"])
@@ -79,6 +82,40 @@ def test_a_confirmed_reading_counts_even_after_reloading(tmp_path):
     study.correct(3, {"Y": 50.0})
     assert len(pc.Study.load(tmp_path / "study.db").gp(["A", "B"]).y) == 40
     assert study.corrections().empty
+    study.correct(3, {}, stderr={"Y": 0.1})
+    assert not view_of(study).is_wild(3)
+    study.correct(3, {"Y": 60.0})
+    assert view_of(study).is_wild(3)
+
+
+@quiet
+@pytest.mark.parametrize("name", ["Y", "K"])
+@pytest.mark.parametrize("cause", ["X", "M"])
+def test_the_setting_of_a_bad_reading_is_not_recommended(name, cause):
+    x, edges = np.linspace(0, 1, 21), [("X", "K"), (cause, "Y")] + [("X", "M")] * (cause == "M")
+    limit = {"K": (None, 5)} if name == "K" else None
+    problem = pc.Problem(
+        pc.CausalGraph(edges), "Y", {"X": BOX["A"]}, "maximize", [], constraints=limit
+    )
+    table = pd.DataFrame({"X": x, "M": x, "Y": x, "K": 1 + x})
+    table.loc[20, name] = {"Y": -1e6, "K": 40}[name]
+    (study := pc.Study(problem, seed=0)).add_trials(table, scope="X")
+    assert 0.94 < study.recommend().act()["X"] <= 0.975
+
+
+def test_a_slip_among_verdicts_is_named():
+    x = np.linspace(0, 1, 40)
+    y = 1.0 * (np.random.default_rng(0).random(40) < 0.1 + 0.8 * x)
+    with pytest.warns(pc.CausalWarning, match="In trial 0, 'Y' is 10"):
+        direct({"X": BOX["A"]}).add_trials({"X": x, "Y": [10.0, *y[1:]]}, scope="X")
+
+
+@quiet
+def test_two_payoffs_of_one_arm_are_real_however_unlike():
+    rng, study = np.random.default_rng(0), direct({"Arm": pc.Categorical(["sure", "rare"])})
+    outcomes = np.array([1.0] * 25 + [0.0] * 23 + [20, 100]) + 0.05 * rng.normal(size=50)
+    study.add_trials({"Arm": ["sure"] * 25 + ["rare"] * 25, "Y": outcomes}, scope="Arm")
+    assert study.recommend().act() == {"Arm": "rare"}
 
 
 @quiet

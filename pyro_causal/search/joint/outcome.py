@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import compress
 from typing import cast
 
 import numpy as np
@@ -71,7 +72,7 @@ class Outcome:
         self._is_mixed = method.learns_mechanisms or not self._is_target
         self.rivals: list[SetNetworks] = []
         self._networks: list[SetNetworks] = []
-        self.weights = np.ones(1)
+        self.weights = self._earned = np.ones(1)
         self._bounds = problem.constraints.get(name)
         steps = reversed(list(enumerate(background.earlier, 1)))
         earlier = [
@@ -106,6 +107,8 @@ class Outcome:
         if self._is_mixed and self._weighed_at != (last, observed, learned.fitted_to):
             self._weigh(learned, last)
             self._weighed_at = last, observed, learned.fitted_to
+        if self._is_mixed:
+            self._trust(learned.has_gaps)
 
     def predict(self, settings: Interventions, pending: Interventions | None = None) -> np.ndarray:
         """As `SetModel.predict`, in rewards."""
@@ -241,9 +244,21 @@ class Outcome:
                 slice(runs[0].start, count),
             )
             weights = weights_of(own, forecasts, advantages, rewards[judged], multipliers)
-        self._networks = rivals
-        self.rivals = [rival for rival, weight in zip(rivals, weights[1:], strict=True) if weight]
-        self.weights = np.append(weights[0], weights[1:][weights[1:] > 0])
+        self._networks, self._earned = rivals, weights
+
+    def _trust(self, has_gaps: bool) -> None:
+        """The surrogate gets the weight of networks that trials with gaps contradict."""
+        weights, trials = self._earned[1:].copy(), self._records[len(self._lags) :]
+        for position in np.flatnonzero(weights) if has_gaps and trials else ():
+            own = [record.values[self.name] for record in trials]
+            outcomes = np.array(self._rewards[len(self._lags) :] if self._is_target else own, float)
+            weights[position] *= self._networks[position].fits_gaps(
+                self._settings(trials), trials, outcomes
+            )
+        self.rivals = [*compress(self._networks, weights)]
+        self.weights = np.append(
+            self._earned[0] + (self._earned[1:] - weights).sum(), weights[weights > 0]
+        )
 
     def _mixed(self, own: np.ndarray, rivals: Sequence[np.ndarray]) -> np.ndarray:
         """Where a rival has nothing to say, another speaks for it, or else the surrogate."""

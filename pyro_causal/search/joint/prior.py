@@ -16,7 +16,13 @@ from pyro_causal.mechanisms.factors import merged, natural_plan
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.mechanisms.network import Given, Network
 from pyro_causal.problem.history import Record
-from pyro_causal.search.mixture import has_advantage, network_forecast, widened
+from pyro_causal.search.mixture import (
+    has_advantage,
+    misses_gaps,
+    network_forecast,
+    widened,
+    with_gaps,
+)
 from pyro_causal.search.remaining import Belief
 
 # Turns a network's means and deviations, (..., 2), into rewards.
@@ -87,6 +93,19 @@ class SetNetworks:
         lucky = self._as_rewards(found[:, :2] + found[:, 2:] * [1, 0])[:, 0]
         moments = self._as_rewards(found[:, :2])
         return np.column_stack([moments, lucky - moments[:, 0]])
+
+    def fits_gaps(
+        self, settings: Interventions, trials: Sequence[Record], outcomes: np.ndarray
+    ) -> bool:
+        """Only the direct model has learned from trials with gaps. `outcomes` are the networks'."""
+        for position, rows in self._grouped(settings):
+            network = self.networks[position]
+            gappy = rows[with_gaps(network, [trials[row].values for row in rows])]
+            if len(gappy) and misses_gaps(
+                network, self._given(network, settings[gappy]), outcomes[gappy]
+            ):
+                return False
+        return True
 
     def has_advantage(self, trials: int) -> bool:
         actions = self._space.domains

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyro_causal.acquisition.design import design_point, has_signal
 from pyro_causal.acquisition.duplicates import neglected, repeats, same_as
+from pyro_causal.acquisition.failures import nearest_to
 from pyro_causal.acquisition.maximiser import MOST_LISTED
 from pyro_causal.acquisition.prices import Prices
 from pyro_causal.acquisition.set_maximiser import Interventions, best_setting
@@ -136,7 +137,7 @@ class JointSearch(Search):
             moments = models.target.predict(settings)
             kept = np.append(0, contenders(moments, moments[0, 0], rng))
             draws = gains(moments[kept, 0], models.target.beliefs(settings[kept]), rng)
-        return as_remaining(draws, moments[0, 0], models.target.scale)
+        return as_remaining(draws, moments[:1, 0], models.target.scale)
 
     def appraisals(self) -> list[Best]:
         """The best levels that were tried in each set, feasible ones first."""
@@ -343,7 +344,8 @@ class JointSearch(Search):
     def _best_setting(self, margin: float) -> Interventions:
         """The best that is feasible by `margin` standard deviations, or else the nearest to it."""
         models, listed = self._models, frozenset(self.scopes)
-        records = [record for record in models.trials if record.scope in listed]
+        ominous = {record.number: record for record in self._setup.history.ominous()}
+        records = [r for r in models.trials if r.scope in listed and r.number not in ominous]
         rows = [record.actions for record in records]
         tried = Interventions.of(self._space, rows + [{}] * (self.observes and Scope() in listed))
         tried, predict = (
@@ -351,10 +353,13 @@ class JointSearch(Search):
             models.predictor(),
         )
         may_be_untried = self._method.recommends_untried or not tried
+        suspects = models.settings_of([*ominous.values()]).flat()
 
         def score(settings: Interventions) -> np.ndarray:
             (mean, sd, _), excess = predict(settings).T, models.excess(settings, margin)
             value = mean - _PESSIMISM * sd if may_be_untried else mean
+            if len(suspects):
+                excess = excess + nearest_to(suspects, tried.flat(), settings.flat())
             return np.where(excess > 0, _INFEASIBLE * (1 + excess), value)
 
         starts = tried[np.argsort(-score(tried), kind="stable")[:_MOST_STARTS]] if tried else tried

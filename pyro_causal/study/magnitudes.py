@@ -7,9 +7,9 @@ from pyro_causal.study.wild import SAME, Places
 
 _FEWEST, _MOST_SPREAD, _MOST_READ = 6, 30, 400
 _APART = 0.2
-# The least ratios of the largest distance from the end to the lower quartile, and to the median: for
-# a tail of payoffs, in which the trials that matter lie; for one of losses; and for losses of which
-# the largest is this many times the least.
+# The least ratios of the largest distance from the end to the lower quartile, and to the median:
+# for a tail of payoffs, in which the trials that matter lie; for one of losses; and for losses of
+# which the largest is this many times the least.
 _OF_PAYOFFS, _OF_LOSSES, _OF_WIDE_LOSSES, _WIDE = (1000.0, 15.0), (100.0, 15.0), (50.0, 6.0), 1000.0
 # The least share of the spread trials in the middle of that span. A peak on a plain has none.
 _IN_THE_MIDDLE = 0.15

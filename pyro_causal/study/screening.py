@@ -208,6 +208,8 @@ class Screen:
                 )
                 for row, (excess, peers) in own.items()
                 if row not in real and not any(0 < excess / size <= 2 for size in vouched)
+                if self._is_context[row, column]
+                or not wild.is_uncharted(row, excess, table[:, column], places)
                 if not self._is_explained(row, column, excess, peers, extremes)
             ]
         return sorted(found + self._wild_levels(count), key=lambda reading: reading.position)
@@ -298,6 +300,11 @@ class Screen:
     ) -> bool:
         name, record, table = self._names[column], self._history.completed[row], self._table
         if abs(excess) < _ERRORS * record.errors.get(name, 0.0):
+            return True
+        # A single unit varies more than the means of many.
+        done, usual = self._history.completed, table[peers, column]
+        units = float(np.median([done[peer].samples for peer in peers])) / record.samples
+        if units > 1 and abs(excess) < _ERRORS * units**0.5 * (np.nanmax(usual) - np.nanmin(usual)):
             return True
         parents, children = self._diagram.parents[name], self._diagram.children[name]
         for other in (parents | children) & self._columns.keys() - record.scope.keys():

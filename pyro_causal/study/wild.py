@@ -4,6 +4,7 @@ A slip is rare, far from the other readings, and shows in one variable alone. A 
 where it first came, or has a cause or an effect that was measured too.
 """
 
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ _GAP, _CHANCE, _WIDEST_GAP = 3.0, 1e-8, 50.0
 # An outcome may be far because its trial was. So it needs these wider gaps, where no curve can
 # judge it and where one has found it in place.
 GAP_WITHOUT_A_CURVE, GAP_BESIDE_A_CURVE = 12.0, 300.0
+# Readings that differ in size by less than this factor may be steps of one slope.
+_WIDEST_STEP = 40.0
 # Small counts differ by this much by chance.
 _LEAST_RANGE_OF_COUNTS = 3.0
 # Whether a reading is out of place is judged by small Gaussian processes, with these length scales
@@ -131,16 +134,19 @@ def out_of_place(table: np.ndarray, points: np.ndarray) -> dict[tuple[int, int],
         scores = (values[rows] / 2 - np.median(values[rows] / 2)) / unit
         floor = _OUT_OF_PLACE * _LEAST_RANGE_OF_COUNTS * (not (ordered % 1).any())
         misfits = _misfits(scores.clip(-1e3, 1e3), spectra[rows.tobytes()])
-        for index, error in misfits.items():
+        for index, error in sorted(misfits.items(), key=lambda item: -abs(item[1])):
             # A remote place may well be extreme, and a smaller error could hardly move the answer.
             nearest = rows[np.delete(np.arange(len(rows)), index)]
             nearest = nearest[squares[rows[index], nearest].argsort(kind="stable")][:_NEIGHBOURS]
-            remoteness = max(1, squares[rows[index], nearest[1]] / _NEARBY**2)
-            alike = [other for other in misfits if abs(misfits[other]) > 0.7 * abs(error)]
-            is_blind = remoteness > 1 and is_pioneer[rows].sum() < _FEWEST_PLACES
-            least = (_BLIND if is_blind else _MATERIAL * remoteness) * np.ptp(
-                np.delete(scores, alike)
-            )
+            distance = squares[rows[index], nearest[1]] ** 0.5 / _NEARBY
+            is_blind = is_pioneer[rows].sum() < _FEWEST_PLACES
+            alone = np.inf if is_blind and distance > 1 else _MATERIAL * max(1, distance**2)
+            together = _BLIND if is_blind and distance > 0.25 else _GAP * max(1, distance)
+            # It is set apart with the larger slips alone, or with all that are about as large.
+            larger = [index, *(i for i in misfits if (rows[i], column) in found)]
+            alike = [i for i in misfits if abs(misfits[i]) > 0.7 * abs(error)]
+            ranges = (np.ptp(np.delete(scores, left_out)) for left_out in (larger, alike))
+            least = min(map(operator.mul, (alone, together), ranges))
             if abs(error) > least and abs(2 * unit * error) > floor:
                 found[int(rows[index]), column] = 2 * unit * error, nearest
     return found
@@ -204,6 +210,20 @@ def recurring(
             trials = np.searchsorted(np.sort(distances[is_read]), reaches, "right")
             is_real[index] |= (np.arange(1, len(twins) + 1) >= _RECURRING * trials)[2:].any()
     return {*rows[alike[is_real].any(0)].tolist()}
+
+
+def is_uncharted(row: int, excess: float, values: np.ndarray, places: Places) -> bool:
+    """Whether a reading may be far only because the other trials keep to a few places."""
+    rows = np.flatnonzero(np.isfinite(values))
+    rows = np.union1d(rows[np.linspace(0, len(rows) - 1, min(len(rows), 100)).astype(int)], [row])
+    distances = places.distances(rows)[:, rows]
+    is_pioneer = ~np.tril(distances <= _CLOSE * 3, -1).any(1)
+    if is_pioneer.sum() > _FEWEST_PLACES or np.sort(distances[rows == row][0])[1] <= _CLOSE:
+        return False
+    # The other lone trials then lead up to it, in steps.
+    sizes = np.abs(values[rows] - np.median(values[rows])) / abs(excess)
+    is_alike = np.abs(values[rows] - values[row]) < abs(excess) / 10
+    return bool((~is_alike & (sizes > 1 / _WIDEST_STEP) & (sizes < _WIDEST_STEP)).any())
 
 
 def stands_out(value: float, others: np.ndarray, is_label: bool) -> bool:

@@ -109,6 +109,7 @@ def test_doing_nothing_can_be_best():
     assert 0.9 * alone.sem() < best.value.stderr < 1.6 * alone.sem()
 
 
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_an_early_action_is_credited_with_what_a_later_one_makes_of_it():
     # A bold start is worth 1 once Steer is matched to the State that it causes, but far less
     # than a safe start's 0 while Steer is still being learned.
@@ -185,6 +186,7 @@ def test_discrete_values_that_fail_are_given_up(domain):
     assert study.recommend().act() == {"X": 3}
 
 
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_failures_that_the_context_causes_do_not_bend_the_policy():
     study = direct({"X": pc.Real(0, 1)}, ["C"])
     for c in np.random.default_rng(0).random(100):

@@ -46,6 +46,7 @@ def test_text_choices_reach_the_model_as_positions_and_contexts_may_be_vectors()
 
 
 @pytest.mark.parametrize("broken", ["C", "Y"])
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
 def test_a_simulator_that_gives_nan_fails_only_that_trial(broken):
     def model():
         mishap = torch.where(pyro.sample("U", dist.Bernoulli(0.2)) == 1, math.nan, 0.0)

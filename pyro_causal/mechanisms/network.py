@@ -123,6 +123,17 @@ class Network:
         """The standard deviation of the outcome among the units of a typical case."""
         return float(np.sqrt(self.units(given)[self.nodes[-1].slot].var(1).mean()))
 
+    def overconfidence(self) -> float:
+        """How many times further the trials lie from the outcome's curve than it expects, or 1.
+
+        Only observations, which may be much less noisy, can make a curve so sure.
+        """
+        is_trial = self._last.told >= 0
+        if is_trial.all() or not is_trial.any():
+            return 1.0
+        errors, deviations = self._last.gp.held_out()[is_trial].T
+        return max(1.0, float(np.sqrt(np.mean(np.square(errors / deviations)))))
+
     def jacobian(self, given: Given, count: int, slopes_only: bool = False) -> np.ndarray:
         """J Σ^½, a row for each case: their inner products are the linearised covariances.
 

@@ -214,7 +214,8 @@ class RewardModel:
             found = widened(
                 network.average(given, count), (n.average(given, count) for n in networks)
             )
-            moments.append(np.array([network.mean(given, count).mean(), found[1]]))
+            deviation = found[1] * (network.overconfidence() if is_final else 1.0)
+            moments.append(np.array([network.mean(given, count).mean(), deviation]))
         mean, deviation = mixed(self._weights, moments)
         means = self.scale.decode(self.mean(contexts, points))
         return float(mean), float(deviation), math.sqrt(means.var() / max(1, count - 1))

@@ -63,7 +63,8 @@ class SetNetworks:
             network = replace(self.networks[position], is_fine=True)
             given = self._given(network, setting)
             others = (other.predict(given, 1)[0] for other in network.alternatives())
-            return self._as_rewards(widened(network.predict(given, 1)[0], others))
+            moments = widened(network.predict(given, 1)[0], others)
+            return self._as_rewards(moments * [1.0, network.overconfidence()])
         return np.full(2, np.nan)
 
     def belief(self, settings: Interventions, weight: float, spare: Belief) -> Belief:

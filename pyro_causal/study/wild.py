@@ -220,6 +220,10 @@ def is_uncharted(row: int, excess: float, values: np.ndarray, places: Places) ->
     is_pioneer = ~np.tril(distances <= _CLOSE * 3, -1).any(1)
     if is_pioneer.sum() > _FEWEST_PLACES or np.sort(distances[rows == row][0])[1] <= _CLOSE:
         return False
+    # Among evenly spaced trials, none is lone.
+    spacings = np.partition(distances, 1, axis=1)[:, 1]
+    if spacings[rows == row][0] < 1.5 * np.median(spacings):
+        return False
     # The other lone trials then lead up to it, in steps.
     sizes = np.abs(values[rows] - np.median(values[rows])) / abs(excess)
     is_alike = np.abs(values[rows] - values[row]) < abs(excess) / 10

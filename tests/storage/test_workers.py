@@ -21,6 +21,8 @@ def test_workers_that_start_together_share_one_study(storage):
     assert found == {"numbers": 40, "distinct levels": 40, "lost": 0, "seeds": 1}
 
 
+@pytest.mark.filterwarnings("ignore:.*far from what the other trials show")
+@pytest.mark.filterwarnings("ignore:.*looks like a penalty")
 def test_one_worker_wins_each_trial_and_none_overspends(storage):
     study = pc.Study(SIMPLE, "random", storage=storage, budget=12)
     for _ in range(6):

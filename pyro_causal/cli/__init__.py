@@ -29,8 +29,7 @@ from pyro_causal.cli import (
     status,
     tell,
 )
-from pyro_causal.cli.stored import without_passwords
-from pyro_causal.cli.wording import in_commands, strict
+from pyro_causal.cli.wording import in_commands, strict, without_passwords
 from pyro_causal.errors import CausalError, CausalWarning
 from pyro_causal.version import __version__
 

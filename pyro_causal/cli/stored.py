@@ -1,7 +1,6 @@
 """What the commands on a stored study share."""
 
 import argparse
-import re
 import shlex
 from typing import Any, TypeAlias
 
@@ -67,9 +66,3 @@ def command_line(verb: str, options: argparse.Namespace, *words: object) -> str:
     is_server = "://" in options.study and not options.study.startswith("sqlite:")
     study = "URL" if is_server else options.study
     return shlex.join(["pyro-causal", verb, study, *map(str, words)])
-
-
-def without_passwords(message: str) -> str:
-    """A URL that was typed in the wrong place is repeated by whatever refuses it."""
-    message = re.sub(r"(:/+[^\s:/]*:)(?!password@)\S+@", r"\1***@", message)
-    return re.sub(r"(?<=password=)[^\s&']+", "***", message)

@@ -1,6 +1,7 @@
 """Results as JSON, in words and in tables, and the library's remedies as commands."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -83,3 +84,9 @@ def policy_lines(policy: list[dict[str, Any]]) -> list[str]:
 def _aligned(columns: list[list[str]]) -> list[str]:
     padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
     return ["  " + "   ".join(row) for row in zip(*padded, strict=True)]
+
+
+def without_passwords(message: str) -> str:
+    """A URL that was typed in the wrong place is repeated by whatever refuses it."""
+    message = re.sub(r"(:/+[^\s:/]*:)(?!password@)\S+@", r"\1***@", message)
+    return re.sub(r"(?<=password=)[^\s&']+", "***", message)

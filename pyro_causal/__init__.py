@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pyro_causal.data.estimation.effects import estimate_effect as estimate_effect
     from pyro_causal.data.fitted.fitting import fit_scm as fit_scm
     from pyro_causal.data.parameters import fit_parameters as fit_parameters
+    from pyro_causal.data.prior import Prior as Prior
     from pyro_causal.errors import BudgetExhausted as BudgetExhausted
     from pyro_causal.errors import CausalError as CausalError
     from pyro_causal.errors import CausalWarning as CausalWarning
@@ -58,6 +59,7 @@ _HOMES = {
     "estimate_effect": "data.estimation.effects",
     "fit_scm": "data.fitted.fitting",
     "fit_parameters": "data.parameters",
+    "Prior": "data.prior",
     "read_graph": "files.graphs",
     "read_problem": "files.problems",
     "replay_noise": "scm.coupling",

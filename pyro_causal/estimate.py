@@ -108,15 +108,27 @@ class Posterior:
     r_hat: float | None = None
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's posterior group: `InferenceData`, or a `DataTree` from 1.0 on."""
+        """The draws as ArviZ's posterior group: `InferenceData`, or a `DataTree` from 1.0 on.
+
+        A name that ArviZ uses for a dimension, such as "draw", gets an underscore after it, and
+        a slash in a name becomes one.
+        """
         import arviz
 
+        axes = (f"{n}_dim_{i}" for n, values in self.draws.items() for i in range(values.ndim))
+        taken, draws = {"chain", "draw", *axes}, {}
+        for name, values in self.draws.items():
+            label = name.replace("/", "_")
+            while label in taken or (label != name and label in self.draws):
+                label += "_"
+            taken.add(label)
+            draws[label] = values
         from_dict: Any = arviz.from_dict
         # ArviZ 0.x takes the newer form of this call without an error, and misreads it.
         if arviz.__version__.startswith("0."):
-            exported = from_dict(posterior=dict(self.draws))
+            exported = from_dict(posterior=draws)
         else:
-            exported = from_dict({"posterior": dict(self.draws)})
+            exported = from_dict({"posterior": draws})
         diagnostics = {"ess": self.ess, "r_hat": self.r_hat}
         exported.posterior.attrs.update({k: v for k, v in diagnostics.items() if v is not None})
         return exported

@@ -2,16 +2,20 @@
 
 import os
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyro_causal.dynamic.study import BaseDynamicStudy, dynamic_study_on
 from pyro_causal.dynamic.timeline import Timeline
+from pyro_causal.errors import CausalError
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.storage.methods import method_data, method_from, needs_own, own_parts
 from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.loop import AnyMethod, Loop, Storage
-from pyro_causal.study.study import BaseStudy, study_on
+from pyro_causal.study.study import BaseStudy, bound, study_on
+
+if TYPE_CHECKING:
+    from pyro_causal.data.prior import Prior
 
 
 class Study(BaseStudy):
@@ -29,6 +33,7 @@ class Study(BaseStudy):
         storage: The path of a file, or a database URL; None keeps the study in memory. If the
             same study is already there, this joins it, and a seed of None adopts the stored one.
         budget: The most that all trials together may cost. If given, it replaces a stored one.
+        prior: Your own model of the system, as a `Prior`. It needs the method "auto".
 
     Example:
         >>> from pyro_causal import CausalGraph, Problem, Real
@@ -44,16 +49,18 @@ class Study(BaseStudy):
     """
 
     @staticmethod
-    def load(storage: Storage, *, method: "AnyMethod | None" = None) -> "Study | DynamicStudy":
+    def load(
+        storage: Storage, *, method: "AnyMethod | None" = None, prior: "Prior | None" = None
+    ) -> "Study | DynamicStudy":
         """The study, static or dynamic, in a file or at a database URL.
 
         Its problem has a graph in place of any SCM. `method` is needed only if the study's has
-        a part of your own, since code is never stored.
+        a part of your own, and a `prior` must be given again, since code is never stored.
 
         Raises:
             StorageError: If there is no study there, or it cannot be read.
         """
-        return load(storage, method)
+        return load(storage, method, prior=prior)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the recommendation, its evidence and its warnings as one offline HTML file."""
@@ -96,7 +103,9 @@ class DynamicStudy(BaseDynamicStudy[Study]):
         write_report(self, path)
 
 
-def load(storage: object, method: object = None, will_search: bool = True) -> Study | DynamicStudy:
+def load(
+    storage: object, method: object = None, will_search: bool = True, prior: "Prior | None" = None
+) -> Study | DynamicStudy:
     """Unless it `will_search`, a study opens even without the user's own part of its method."""
     from pyro_causal.storage.stored import StoredJournal
 
@@ -111,10 +120,12 @@ def load(storage: object, method: object = None, will_search: bool = True) -> St
     elif will_search and (own := own_parts(stored.method)):
         raise needs_own(own)
     if isinstance(stored.problem, DynamicProblem):
+        if prior is not None:
+            raise CausalError("A study with steps takes no prior. Leave it out.")
         timeline = Timeline(stored.problem, get_method, stored.observations, stored.seed, journal)
         journal.follow(timeline.apply)
         return dynamic_study_on(timeline, DynamicStudy)
     ledger = Ledger(stored.problem, stored.observations)
-    background = Background(stored.observations)
+    background = Background(stored.observations, prior=bound(prior, stored.problem))
     journal.follow(ledger.apply)
     return study_on(Loop(ledger, journal, stored.seed, lambda: (get_method(), background)), Study)

@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeAlias
 import pandas as pd
 import torch
 
+from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.problem import Problem
 from pyro_causal.scm.compiler import compile_scope
@@ -57,6 +58,11 @@ def play(problem: Problem, scope: Scope, decide: Decide, units: int, seed: int) 
     """Unlike `SCM.sample`, this keeps its plate when the policy computes outside torch."""
     scm = scm_of(problem)
     structure, labels = scm._structure, labels_of(problem, scm)
+    if structure.units is not None or structure.scores_evidence:
+        raise CausalError(
+            "A benchmark needs a model of one unit, without data of its own. Pass SCM a posterior= "
+            "in place of the data, and leave out units=."
+        )
     is_plated = units >= FEWEST_FOR_A_PLATE and structure.vectorises({})
     size = units if is_plated else 1
     found: Columns = {name: [] for name in problem.graph.nodes}

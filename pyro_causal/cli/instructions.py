@@ -6,7 +6,10 @@ from typing import Any
 
 from pyro_causal.api.studies import Study
 from pyro_causal.cli.stored import command_line
+from pyro_causal.graph.scope import contexts_of, in_order
+from pyro_causal.problem.formulas import sources
 from pyro_causal.problem.history import Record
+from pyro_causal.problem.problem import formulas_of
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.plain import scope_data
 from pyro_causal.study.view import view_of
@@ -19,8 +22,11 @@ def instructions(
     problem = study.problem
     waiting = [s for s in view_of(study).stages(record.scope) if not record.has(s)]
     measure = [n for n in waiting[0].contexts if n not in record.values] if waiting else []
-    report = [n for n in (problem.target, *problem.constraints) if n not in record.scope]
-    verb, wanted = ("act", measure) if waiting else ("tell", report)
+    wanted = (sources(formulas_of(problem), n) for n in (problem.target, *problem.constraints))
+    needed = dict.fromkeys(name for names in wanted for name in in_order(names))
+    known = {*record.scope, *(contexts_of(record.scope) if problem.formulas else ())}
+    report = [name for name in needed if name not in known]
+    verb, typed = ("act", measure) if waiting else ("tell", report)
     return {
         "trial": record.number,
         "scope": scope_data(record.scope),
@@ -29,7 +35,7 @@ def instructions(
         "then_set": list(waiting[0].actions) if waiting else [],
         "leave": [name for name in problem.actions if name not in record.scope],
         "report": report,
-        "next": command_line(verb, options, record.number, *(f"{n}=VALUE" for n in wanted)),
+        "next": command_line(verb, options, record.number, *(f"{n}=VALUE" for n in typed)),
     }
 
 

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from pyro_causal.api.studies import DynamicStudy, Study
-from pyro_causal.cli.stored import add_study_argument, command_line, steps_of
+from pyro_causal.cli.stored import add_study_argument, command_line, prior_of, steps_of
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope
 from pyro_causal.storage.plain import scope_data
@@ -31,7 +31,11 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     rest = options.seed, options.observations, options.study
     study: Study | DynamicStudy
     if isinstance(problem, Problem):
-        study = Study(problem, options.method or "auto", *rest, budget=options.budget)
+        study = Study(
+            problem, options.method or "auto", *rest, budget=options.budget, prior=prior_of(options)
+        )
+    elif options.prior:
+        raise CausalError("A problem with steps takes no prior. Leave out --prior.")
     elif options.budget is None:
         study = DynamicStudy(problem, options.method or "dcbo", *rest)
     else:

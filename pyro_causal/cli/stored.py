@@ -2,21 +2,28 @@
 
 import argparse
 import shlex
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from pyro_causal.api.studies import DynamicStudy, Study, load
 from pyro_causal.cli.assignments import read_assignments
+from pyro_causal.cli.loading import read_prior
 from pyro_causal.problem.values import Value
 from pyro_causal.study.acting import in_full
 from pyro_causal.study.frames import error_headings
 from pyro_causal.study.loop import Trial
 from pyro_causal.study.view import view_of
 
+if TYPE_CHECKING:
+    from pyro_causal.data.prior import Prior
+
 AnyStudy: TypeAlias = Study | DynamicStudy
 
 
 def add_study_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", help="the study's file, or a database URL")
+    parser.add_argument(
+        "--prior", metavar="MODEL.py", help="run this file, and use the Prior that it defines"
+    )
 
 
 def add_trial_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +32,11 @@ def add_trial_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def open_study(options: argparse.Namespace) -> AnyStudy:
-    return load(options.study, will_search=False)
+    return load(options.study, will_search=False, prior=prior_of(options))
+
+
+def prior_of(options: argparse.Namespace) -> "Prior | None":
+    return None if options.prior is None else read_prior(options.prior)
 
 
 def steps_of(study: AnyStudy) -> list[Study]:
@@ -65,4 +76,6 @@ def command_line(verb: str, options: argparse.Namespace, *words: object) -> str:
     """One for the user to run next. A server's URL may hold a password, and is not repeated."""
     is_server = "://" in options.study and not options.study.startswith("sqlite:")
     study = "URL" if is_server else options.study
-    return shlex.join(["pyro-causal", verb, study, *map(str, words)])
+    # The other commands never search, and start faster without it.
+    prior = ["--prior", options.prior] if options.prior and verb in ("ask", "act", "best") else []
+    return shlex.join(["pyro-causal", verb, study, *map(str, words), *prior])

@@ -7,29 +7,26 @@ import pandas as pd
 import pyro
 import torch
 
-from pyro_causal.checks import as_count, as_names, as_seed, listing, require_known
-from pyro_causal.data.conditioned import ConditionedSCM, following_draws
+from pyro_causal.checks import as_count, as_seed, listing
+from pyro_causal.data.conditioned import ConditionedSCM
 from pyro_causal.data.table import Column, as_frame, read_columns
-from pyro_causal.errors import CausalError, warn
+from pyro_causal.errors import CausalError
 from pyro_causal.estimate import Posterior
-from pyro_causal.graph.causal_graph import from_diagram
 from pyro_causal.graph.diagram import Diagram
 from pyro_causal.scm.chances import is_possible
-from pyro_causal.scm.fitted import FittedSCM
-from pyro_causal.scm.inference.evidence import is_discrete, sampled_sites
+from pyro_causal.scm.inference.evidence import sampled_sites
 from pyro_causal.scm.inference.gradients import Chains, require_suited, restricted
-from pyro_causal.scm.inference.population import LOWEST_ESS
 from pyro_causal.scm.messages import (
     Message,
     Values,
-    is_deterministic,
     typed_like,
 )
 from pyro_causal.scm.model import SCM, require_scalar
-from pyro_causal.scm.posterior_draws import DRAWS
+from pyro_causal.scm.posterior_draws import DRAWS, following_draws
 from pyro_causal.scm.runs import Model, Run
 from pyro_causal.scm.structure import Structure
-from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units, World
+from pyro_causal.scm.training import constants, flattened, shared_parameters, warn_of_few_draws
+from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, UnitPlate, Units, World
 from pyro_causal.tables import TableSource
 
 _DRAWS_TO_CHECK = 30
@@ -56,73 +53,44 @@ def fit_parameters(
         seed: Makes the result repeatable.
         n: The number of posterior draws.
     """
-    if not isinstance(scm, SCM) or isinstance(scm, FittedSCM):
+    if not isinstance(scm, SCM) or scm._parameters is not None:
         raise CausalError(
             f"fit_parameters needs an SCM that you wrote, not {scm!r}; pass SCM(model)."
         )
     structure, n = scm._structure, as_count(n, "n", least=DRAWS)
+    if structure.units is not None:
+        raise CausalError(
+            "fit_parameters needs a model of one unit. One with units= is fitted to its own data: "
+            "give them to its obs= sites through SCM(..., args=...)."
+        )
     if structure.scores_evidence:
         raise CausalError(
             "The model has obs= sites or factors, which would count once for every row. Put that "
             "knowledge in the priors, or those observations in the table."
         )
-    if not structure.vectorises({}):
+    shared = shared_parameters(structure, parameters)
+    if not shared:
+        raise CausalError("parameters is empty; name the sites that all rows share.")
+    if not structure.vectorises_round(shared):
         raise CausalError(
-            "The model must run in a plate to be fitted to a table. Use torch operations in place "
-            "of branches and .item(), and index a vector parameter as w[..., 0]."
+            "The model must run in a plate to be fitted to a table. Use torch.where in place of "
+            "branches, torch's functions in place of .item(), math and NumPy, and dim=-1 in sums "
+            "and in torch.stack."
         )
     frame = as_frame(data, scm._observed, numbers=scm._observed)
     with structure.sandbox(as_seed(seed)):
-        pilot = Units(structure.sites, FEWEST_FOR_A_PLATE, plated=True).run(structure.model)
-        shared = _parameters(structure, pilot, parameters)
+        pilot = Units(structure.sites, FEWEST_FOR_A_PLATE, plated=False).run(structure.model)
         columns = _measured_columns(scm, pilot, shared, frame)
         chains = _infer(scm, pilot, shared, columns, frame.index, n)
-    if chains.ess < LOWEST_ESS:
-        warn(
-            f"The effective sample size of the parameters is only {chains.ess:.3g}, so estimates "
-            "and their errors are unreliable. Raise n."
-        )
+    warn_of_few_draws(chains, "Raise n.")
     posterior = Posterior(
         {name: chains.draws[name].numpy() for name in shared}, chains.ess, chains.r_hat
     )
-    kept = {name: draws.flatten(0, 1) for name, draws in chains.draws.items()}
-    spaced = torch.linspace(0, len(kept[shared[0]]) - 1, DRAWS).round().long()
-    model = following_draws(structure.model, {name: kept[name][spaced] for name in shared})
-    # A parameter is no confounder, and nor is anything computed from parameters alone.
-    constants = _constants(structure, pilot, shared)
-    hidden = list(dict.fromkeys([*scm.hidden, *constants]))
-    per_unit = {
-        name: ups - constants for name, ups in structure.parents.items() if name not in constants
-    }
-    graph = from_diagram(Diagram(per_unit).project(per_unit.keys() - hidden))
+    model = following_draws(structure.model, flattened(posterior))
+    fixed = constants(structure, shared)
+    hidden = list(dict.fromkeys([*scm.hidden, *sorted(fixed)]))
+    graph = structure.unit_graph(fixed, [name for name in scm._observed if name not in fixed])
     return ConditionedSCM(model, hidden, graph, posterior, columns)
-
-
-def _parameters(structure: Structure, pilot: World, parameters: Iterable[str]) -> tuple[str, ...]:
-    shared = as_names(parameters, "parameters")
-    if not shared:
-        raise CausalError("parameters is empty; name the sites that all rows share.")
-    for name in shared:
-        require_known(name, structure.sites.shapes, "parameter")
-        if name not in sampled_sites(pilot) or is_discrete(pilot, name):
-            raise CausalError(f"The parameter {name!r} must be a continuous pyro.sample site.")
-    constants = _constants(structure, pilot, shared)
-    for name in shared:
-        if varying := structure.parents[name] - constants:
-            raise CausalError(
-                f"The parameter {name!r} depends on {listing(sorted(varying))}, which varies from "
-                "row to row. List that as a parameter too."
-            )
-    return shared
-
-
-def _constants(structure: Structure, pilot: World, shared: Iterable[str]) -> frozenset[str]:
-    """The parameters, and the sites that are computed from them alone."""
-    found = set(shared)
-    for name, parents in structure.parents.items():
-        if is_deterministic(pilot.messages[name]) and parents and parents <= found:
-            found.add(name)
-    return frozenset(found)
 
 
 def _measured_columns(
@@ -155,7 +123,7 @@ def _infer(
     )
 
     def table_model() -> None:
-        with _Rows(len(index), -1 - structure.sites.plate_depth, shared):
+        with UnitPlate(len(index), structure.sites, shared):
             structure.model()
 
     _check_rows(table_model, evidence, index)
@@ -214,15 +182,3 @@ class _RowCheck(Run):
         value = self.forced[msg["name"]]
         possible = self.possible[msg["name"]] = is_possible(msg["fn"], value)
         return torch.where(possible, value, msg["fn"]())
-
-
-class _Rows(pyro.plate):
-    """A plate over the table's rows, which the `shared` sites stay out of."""
-
-    def __init__(self, size: int, dim: int, shared: Iterable[str]) -> None:
-        super().__init__("_rows", size, dim=dim)
-        self._shared = frozenset(shared)
-
-    def _process_message(self, msg: Message) -> None:
-        if msg["name"] not in self._shared:
-            super()._process_message(msg)

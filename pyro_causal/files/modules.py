@@ -7,11 +7,13 @@ import sys
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.problem.problem import Problem
+
+_Kind = TypeVar("_Kind")
 
 
 def built_in_models() -> list[str]:
@@ -28,15 +30,15 @@ def definitions_of(source: str) -> dict[str, Any]:
     """The top-level names of a built-in model or a file, `problem` among them. The file is run."""
     path = Path(source)
     if is_python_file(source):
-        defined = _run(path)
-        return defined | {"problem": _problem_among(defined, path)}
+        defined = run_file(path)
+        return defined | {"problem": only_one(Problem, defined, path)}
     if source not in built_in_models() and path.name != source:
         raise CausalError(f"{source} is not a Python file; give a path that ends in .py.")
     require_known(source, built_in_models(), "model")
     return dict(vars(importlib.import_module(f"pyro_causal.models.{source}")))
 
 
-def _run(path: Path) -> dict[str, Any]:
+def run_file(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise CausalError(f"There is no file {path}; check the path.")
     # As for `python FILE.py`, so that the file can import its neighbours.
@@ -47,16 +49,17 @@ def _run(path: Path) -> dict[str, Any]:
         raise CausalError(_failure(path, error)) from error
 
 
-def _problem_among(defined: Mapping[str, Any], path: Path) -> Problem:
-    problems = {name: value for name, value in defined.items() if isinstance(value, Problem)}
-    if "problem" in problems:
-        return problems["problem"]
-    if len(problems) != 1:
+def only_one(kind: type[_Kind], defined: Mapping[str, Any], path: Path) -> _Kind:
+    """The one that a file names after its `kind`, or else the only one that it defines."""
+    found, usual = {n: v for n, v in defined.items() if isinstance(v, kind)}, kind.__name__.lower()
+    if usual in found:
+        return found[usual]
+    if len(found) != 1:
         raise CausalError(
-            f"{path} must define `problem = pc.Problem(...)` at its top level. The problems that "
-            f"it defines are: {listing(problems)}."
+            f"{path} must define `{usual} = pc.{kind.__name__}(...)` at its top level. The "
+            f"{usual}s that it defines are: {listing(found)}."
         )
-    return problems.popitem()[1]
+    return found.popitem()[1]
 
 
 def _failure(path: Path, error: BaseException) -> str:

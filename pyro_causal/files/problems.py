@@ -23,8 +23,17 @@ from pyro_causal.tables.disk import as_path
 
 _Entry = TypeVar("_Entry")
 _REQUIRED = ("graph", "target", "direction", "actions")
-_OPTIONAL = ("hidden", "contexts", "narrow", "costs", "constraints", "max_actions", "steps")
-_SECTIONS = ("actions", "costs", "constraints")
+_OPTIONAL = (
+    "hidden",
+    "contexts",
+    "narrow",
+    "costs",
+    "constraints",
+    "max_actions",
+    "steps",
+    "formulas",
+)
+_SECTIONS = ("actions", "costs", "constraints", "formulas")
 _LISTS = ("graph", "hidden", "contexts", "narrow")
 _NAMES = 'a list of names, such as ["X"]'
 
@@ -79,8 +88,12 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem | DynamicProblem
                 "Remove that key."
             )
         options[key] = as_texts(document[key], key, _NAMES)
+    example = 'text between quotes, such as "3 * Yield - Feed"'
+    formulas = _section(document, "formulas", lambda _, text: expect(text, str, "It", example))
     if steps is None:
-        return Problem(graph, target, actions, direction, **options)
+        return Problem(graph, target, actions, direction, formulas=formulas, **options)
+    if formulas:
+        raise CausalError("A problem with steps takes no formulas. Tell those values yourself.")
     return DynamicProblem(graph, target, actions, direction, steps, **options)
 
 

@@ -13,6 +13,7 @@ from pyro_causal.gp.fitting import Fit, Noise, Size, fit, regression_for
 from pyro_causal.gp.regression import CachedGP
 from pyro_causal.gp.transforms import informative
 from pyro_causal.mechanisms.encoding import centre_and_spread
+from pyro_causal.policies.network import Formula
 
 FEWEST_ROWS = 3
 # A forward pass costs as much as its mechanisms have support points, so these turn sparse early.
@@ -113,11 +114,13 @@ class Mechanism:
     Attributes:
         residuals: Sorted draws of a number's noise; none if no single unit has shown it.
         codes: For a discrete variable, each level as other mechanisms read it, (levels, width).
+        formula: A known function, in place of any curve and noise.
     """
 
     curves: tuple[Curve, ...]
     residuals: np.ndarray
     codes: np.ndarray | None = None
+    formula: Formula | None = None
 
     @classmethod
     def fixed(cls, mean: float, deviation: float) -> "Mechanism":

@@ -16,11 +16,12 @@ from pyro_causal.mechanisms.encoding import Encoder, Rows, centre_and_spread
 from pyro_causal.mechanisms.factors import Factor, Factorisation, Plan, Use
 from pyro_causal.mechanisms.mechanism import FEWEST_ROWS, Dataset, Mechanism
 from pyro_causal.mechanisms.network import Network, Node
+from pyro_causal.policies.network import Coding, Formula
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.dynamic import split
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.problem.values import Value, is_usable, kind_of
 
 # Refit at each of so many first trials, and then whenever they have grown by this factor. After
@@ -46,6 +47,7 @@ class LearnedModel:
         self, problem: Problem, background: Background, scale: RewardScale, is_linear: bool = False
     ) -> None:
         self._target, self._domains = problem.target, problem.actions
+        self._formulas = formulas_of(problem)
         self._scale, self._is_linear = scale, is_linear
         diagram, step = diagram_of(problem.graph), split(problem.target)[1]
         # Earlier steps of a dynamic study are over, and decisions have since moved them.
@@ -142,8 +144,10 @@ class LearnedModel:
         return [own, None if other == own else other]
 
     def adds_to(self, use: Use, scope: Scope) -> bool:
-        """Whether the factor has rows beyond the scope's own, or fewer inputs than the scope."""
-        if len(use.reads) < len(contexts_of(scope).union(scope)):
+        """Whether the factor is known, or has more rows or fewer inputs than the scope."""
+        if use.factor.name in self._formulas or len(use.reads) < len(
+            contexts_of(scope).union(scope)
+        ):
             return True
         others = (regime for regime, is_trial in self._regimes if regime != scope or not is_trial)
         return any(self.factorisation.informs(regime, use.factor) for regime in others)
@@ -162,7 +166,7 @@ class LearnedModel:
         if isinstance(outcome, Node):
             return Network((*nodes, outcome)) if len(nodes) == len(plan) else None
         nodes.sort(key=lambda node: node.slot == outcome)
-        return Network(tuple(nodes)) if nodes and nodes[-1].mechanism.curves else None
+        return Network(tuple(nodes)) if nodes and nodes[-1].has_mean else None
 
     def mechanism(self, factor: Factor, is_outcome: bool = False) -> Mechanism | None:
         """An outcome's gives its mean in its own units, and any other's gives encoded values."""
@@ -207,6 +211,8 @@ class LearnedModel:
             mean, deviation = self._given[name]
             centre = float(np.nan_to_num(self._encoded(name, [mean])[0, 0]))
             return Mechanism.fixed(centre, deviation / float(encoder.spread[0]))
+        if name in self._formulas and {*self._formulas[name].names} <= {*factor.inputs}:
+            return self._known(factor, is_outcome)
         data = self._dataset(factor, is_outcome, self._fitted_rows)
         if len(data) < FEWEST_ROWS or data.inputs.shape[1] > _MOST_FEATURES:
             return None
@@ -222,6 +228,25 @@ class LearnedModel:
         least = least_noise(units) if data.samples.min() == 1 else 0.0
         unit = self._scale.unit if name == self._target and least else 1.0
         return Mechanism.of_number(data, self._is_linear, 0.25 * least / unit**2)
+
+    def _known(self, factor: Factor, is_outcome: bool) -> Mechanism | None:
+        """None while the target has no scale, or if the formula reads a vector or other labels."""
+        name, formula, worst = factor.name, self._formulas[factor.name], 0.0
+        encoders = [self.encoder(n) for n in factor.inputs]
+        if any(len(e.centre) > 1 for e in encoders) or self._target in formula.names:
+            return None
+        if not all(self.encoder(n).labels for n in formula.labels):
+            return None
+        output = Coding((), 0.0, 1.0, False) if is_outcome else _coding(self.encoder(name))
+        if name == self._target:
+            rewards = [reward for reward in self._rewards[self._fitted_rows] if reward is not None]
+            if len({*rewards}) < 2:
+                return None
+            origin, unit = self._scale.outcomes(np.zeros(1), np.ones(1))
+            output = Coding((), float(origin[0]), self._scale.sign * float(unit[0]), False)
+            worst = 2 * min(rewards) - max(rewards)
+        known = Formula(formula.text, factor.inputs, tuple(map(_coding, encoders)), output, worst)
+        return Mechanism((), np.empty(0), formula=known)
 
     def _extend(self, key: tuple[Factor, bool], mechanism: Mechanism | None) -> None:
         if mechanism and mechanism.curves and self._absorbed[key] < len(self._rows):
@@ -290,6 +315,11 @@ class LearnedModel:
 
     def _reward(self, outcome: Any) -> float | None:
         return None if outcome is None else self._scale.reward(outcome)
+
+
+def _coding(encoder: Encoder) -> Coding:
+    centre, spread = float(encoder.centre[0]), float(encoder.spread[0])
+    return Coding(encoder.labels, centre, spread, encoder.is_log)
 
 
 def _filled(values: Mapping[str, Value]) -> dict[str, Value]:

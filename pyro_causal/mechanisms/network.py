@@ -18,7 +18,7 @@ _Evaluate = Callable[[Curve, np.ndarray, int], np.ndarray]
 _UNITS, _MOST_NOISES_FOR_FEW = 8, 3
 _DRAWS, _DRAWS_WITHOUT_NOISE, _FINE = 6, 24, 4
 _UNITS_IN_AN_AVERAGE, _POINTS_AT_ONCE = 128, 2**15
-_NUDGE, _ANCHORS = 1e-3, 24
+_NUDGE, _ANCHORS, _ROUNDING = 1e-3, 24, 1e-9
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,16 @@ class Node:
     variable: str
     mechanism: Mechanism
     reads: tuple[str, ...]
+
+    @property
+    def has_mean(self) -> bool:
+        return bool(self.mechanism.curves or self.mechanism.formula)
+
+    def at(self, inputs: np.ndarray, evaluate: "_Evaluate", position: int) -> list[np.ndarray]:
+        """Its curves' values, the first being evaluated at `position`; or else its formula's."""
+        if formula := self.mechanism.formula:
+            return [formula.at(inputs.reshape(-1, inputs.shape[-1])).reshape(inputs.shape[:3])]
+        return [evaluate(c, inputs, position + i) for i, c in enumerate(self.mechanism.curves)]
 
 
 @dataclass(frozen=True)
@@ -83,7 +93,8 @@ class Network:
         parts = []
         for part, size in self._parts(given, count, 1):
             inputs = self._run(part, _at_the_mean, self.ranks)[1][-1]
-            parts.append(np.broadcast_to(_at_the_mean(self._last, inputs, 0).mean((1, 2)), size))
+            outcomes = self.nodes[-1].at(inputs, _at_the_mean, 0)[0]
+            parts.append(np.broadcast_to(outcomes.mean((1, 2)), size))
         return np.concatenate(parts)
 
     def predict(self, given: Given, count: int, pending: Given | None = None) -> np.ndarray:
@@ -115,7 +126,7 @@ class Network:
         ranks = self._ranks_for(_UNITS * _FINE)
         values, inputs = self._run(given, _at_the_mean, ranks)
         last = self.nodes[-1]
-        curves = [_at_the_mean(curve, inputs[-1], 0) for curve in last.mechanism.curves]
+        curves = last.at(inputs[-1], _at_the_mean, 0)
         values[last.slot] = _lifted(last.mechanism.values(curves, ranks[last.variable]))
         return {slot: value[:, 0] for slot, value in values.items()}
 
@@ -128,11 +139,12 @@ class Network:
 
         Only observations, which may be much less noisy, can make a curve so sure.
         """
-        is_trial = self._last.told >= 0
-        if is_trial.all() or not is_trial.any():
-            return 1.0
-        errors, deviations = self._last.gp.held_out()[is_trial].T
-        return max(1.0, float(np.sqrt(np.mean(np.square(errors / deviations)))))
+        ratios = [1.0]
+        for curve in self.outcome_curves:
+            if (is_trial := curve.told >= 0).any() and not is_trial.all():
+                errors, deviations = curve.gp.held_out()[is_trial].T
+                ratios.append(float(np.sqrt(np.mean(np.square(errors / deviations)))))
+        return max(ratios)
 
     def jacobian(self, given: Given, count: int, slopes_only: bool = False) -> np.ndarray:
         """J Σ^½, a row for each case: their inner products are the linearised covariances.
@@ -148,7 +160,7 @@ class Network:
         parts = []
         for part, size in self._parts(given, count, len(self._uses) + 1):
             inputs = self._run(part, nudged, self.ranks)[1]
-            outcomes = nudged(self._last, inputs[-1], len(self._uses) - 1)
+            outcomes = self.nodes[-1].at(inputs[-1], nudged, len(self._uses) - 1)[0]
             pulls = (outcomes[:, 1:] - outcomes[:, :1]) / (_NUDGE * outcomes.shape[2])
             blocks = dict.fromkeys(curves, np.zeros((size, 1)))
             for position, (index, curve) in enumerate(self._uses):
@@ -160,12 +172,17 @@ class Network:
                 if slopes_only:
                     centre = np.broadcast_to(curve.gp.inputs.mean(0), points.shape)
                     blocks[curve] = blocks[curve] - self._features[curve](centre, pull)
-            parts.append(np.concatenate(list(blocks.values()), axis=1))
+            parts.append(np.hstack(list(blocks.values()) or [np.zeros((size, 1))]))
         return np.concatenate(parts)
 
     @property
-    def _last(self) -> Curve:
-        return self.nodes[-1].mechanism.curves[0]
+    def outcome_curves(self) -> list[Curve]:
+        """The outcome's own curve; or, if it has a formula, those of what that reads."""
+        wanted, found = {self.nodes[-1].slot}, list[Curve]()
+        for node in (node for node in reversed(self.nodes) if node.slot in wanted):
+            wanted.update(node.reads if node.mechanism.formula else ())
+            found += node.mechanism.curves[:1]
+        return found
 
     @cached_property
     def _uses(self) -> list[tuple[int, Curve]]:
@@ -187,6 +204,8 @@ class Network:
     @property
     def _draws(self) -> int:
         is_noisy = len(self.ranks[self.nodes[-1].variable]) > 1
+        # A formula hides none of the doubt about what it reads in a curve of its own.
+        is_noisy &= not self.nodes[-1].mechanism.formula
         return (_DRAWS if is_noisy else _DRAWS_WITHOUT_NOISE) * (_FINE if self.is_fine else 1)
 
     def _ranks_for(self, units: int) -> dict[str, np.ndarray]:
@@ -219,7 +238,11 @@ class Network:
             means, deviations = at(curve, inputs)
             return np.asarray(means + deviations * scores[position, :, None])
 
-        means, deviations = at(self._last, self._run(given, drawn, ranks)[1][-1])
+        last, inputs = self.nodes[-1], self._run(given, drawn, ranks)[1][-1]
+        if last.mechanism.formula:
+            means, deviations = last.at(inputs, drawn, 0)[0], np.full((1, 1, 1), _ROUNDING)
+        else:
+            means, deviations = at(last.mechanism.curves[0], inputs)
         means = means.mean(2)
         variances = means.var(1) + np.square(deviations).mean((1, 2))
         return np.column_stack([means.mean(1), np.sqrt(variances)])
@@ -239,8 +262,8 @@ class Network:
             if node is self.nodes[-1]:
                 break
             mechanism = node.mechanism
-            curves = [evaluate(c, inputs[-1], position + i) for i, c in enumerate(mechanism.curves)]
-            position += len(curves)
+            curves = node.at(inputs[-1], evaluate, position)
+            position += len(mechanism.curves)
             own = ranks[node.variable] if mechanism.is_noisy else np.array([0.5])
             value = _lifted(mechanism.values(curves, own)).clip(-FURTHEST, FURTHEST)
             level = levels.get(node.slot)

@@ -56,7 +56,7 @@ def auto(problem: Problem, background: Background) -> CoCa | Coupled:
     causes = diagram_of(problem.graph).ancestors([problem.target]) - {problem.target}
     is_priced = not all(tariff.is_flat for tariff in problem.costs.values())
     is_plain = len(scopes) == 1 and causes == {*scopes[0]} and not problem.constraints
-    if is_plain and not is_priced and not background.has_data:
+    if is_plain and not is_priced and not background.has_data and not problem.formulas:
         # The graph has nothing to add, and a single Gaussian process wastes fewer trials.
         return PlainCoCa(scopes=scopes, acquisition=UpperBound(2.0))
     return Coupled()

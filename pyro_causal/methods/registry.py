@@ -1,6 +1,7 @@
 """From what a user passes as `method` to its search."""
 
 from collections.abc import Callable
+from functools import partial
 
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
@@ -12,6 +13,7 @@ from pyro_causal.methods.gc_cbo import GCCBO
 from pyro_causal.search.bandit_search import BanditSearch
 from pyro_causal.search.bandits import Bandit
 from pyro_causal.search.base import Search, Setup
+from pyro_causal.search.belief.search import PriorSearch
 from pyro_causal.search.informed_search import InformedSearch
 from pyro_causal.search.joint.method import JointMethod
 from pyro_causal.search.joint.search import JointSearch
@@ -31,6 +33,12 @@ _BY_NAME: dict[str, Callable[[Setup], Method | JointMethod]] = {
 
 
 def search_for(method: str | Method | JointMethod, setup: Setup) -> Search:
+    if setup.background.prior is not None:
+        if method != "auto":
+            raise CausalError(
+                f"Only the method 'auto' uses a prior, not {method!r}. Leave one out."
+            )
+        return PriorSearch(setup, partial(search_for, "auto"))
     if isinstance(method, str):
         require_known(method, _BY_NAME, "method")
         method = _BY_NAME[method](setup)

@@ -5,8 +5,12 @@ No matrix product is used, since one rounds a row differently depending on the r
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+from pyro_causal.problem.expressions import Expression
+from pyro_causal.problem.values import Value
 
 _TAIL, _FURTHEST, _ENTRIES_AT_ONCE = 3.0, 1e9, 2**15
 
@@ -64,6 +68,47 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
+class Coding:
+    """How a slot holds a variable: as indicators of `labels`, or else as a standard score."""
+
+    labels: tuple[Value, ...]
+    centre: float
+    spread: float
+    is_log: bool
+
+    def values(self, codes: np.ndarray) -> np.ndarray:
+        if self.labels:
+            return np.asarray(np.array(self.labels, dtype=object)[codes.argmax(1)])
+        numbers = self.centre + self.spread * codes[:, 0]
+        # Rounded, so that a level which was encoded still equals itself.
+        digits = 12 - math.ceil(math.log10(abs(self.centre) + abs(self.spread)))
+        return np.exp(numbers.clip(-700, 700)) if self.is_log else numbers.round(digits)
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A known function in a curve's place. Where it has no finite value, it gives `worst`."""
+
+    text: str
+    names: tuple[str, ...]
+    inputs: tuple[Coding, ...]
+    output: Coding
+    worst: float
+
+    @cached_property
+    def _expression(self) -> Expression:
+        return Expression(self.text, "A stored formula")
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        ends = np.cumsum([len(coding.labels) or 1 for coding in self.inputs])
+        columns = zip(self.names, self.inputs, np.split(points, ends, axis=1), strict=False)
+        values = self._expression({name: coding.values(codes) for name, coding, codes in columns})
+        with np.errstate(all="ignore"):
+            scores = (values - self.output.centre) / self.output.spread
+        return np.where(np.isfinite(scores), scores.clip(-_FURTHEST, _FURTHEST), self.worst)
+
+
+@dataclass(frozen=True, eq=False)
 class Node:
     """One variable in each unit: a curve plus `noise`, or else a blend of its levels' `codes`.
 
@@ -74,7 +119,7 @@ class Node:
     """
 
     reads: tuple[int, ...]
-    curves: tuple[Curve, ...]
+    curves: tuple[Curve | Formula, ...]
     noise: np.ndarray
     codes: np.ndarray | None
 

@@ -12,6 +12,8 @@ from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.constraints import Bounds, read_constraints
 from pyro_causal.problem.costs import Cost, Tariff, read_costs
 from pyro_causal.problem.domains import Domain
+from pyro_causal.problem.expressions import Expression
+from pyro_causal.problem.formulas import Formulas, graph_with, read_formulas
 from pyro_causal.problem.values import plain
 
 if TYPE_CHECKING:
@@ -26,14 +28,16 @@ class Problem:
         target: The variable to optimise.
         actions: The domain of each variable that may be set.
         direction: "maximize" or "minimize".
-        contexts: The variables that a policy may read. By default all but the target may be;
-            `[]` means constant interventions.
+        contexts: The variables that a policy may read. By default all but the target may be,
+            unless they have a formula; `[]` means constant interventions.
         narrow: Actions whose domain leaves out values that they can take naturally. Leaving such
             a variable alone may beat every setting, so more scopes are tried.
         costs: What setting each action costs: a number, a function of its level, or a mapping
             from its choices. The default is 1.
         constraints: `(low, high)` for the means of other variables; either end may be None.
         max_actions: The most variables that one trial or policy may set.
+        formulas: Variables that are known functions of others, as in `{"Profit": "3 * Yield -
+            Feed"}`. They are computed and never learned, and the graph gains their edges.
 
     Each argument is also a read-only attribute, and `graph` is the system's graph.
 
@@ -54,6 +58,7 @@ class Problem:
     _actions: dict[str, Domain]
     _costs: dict[str, Tariff]
     _constraints: dict[str, Bounds]
+    _formulas: dict[str, Expression]
 
     def __init__(
         self,
@@ -66,11 +71,19 @@ class Problem:
         costs: Mapping[str, Cost] | None = None,
         constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
         max_actions: int | None = None,
+        *,
+        formulas: Mapping[str, str] | None = None,
     ) -> None:
         check_domains(actions)
         require_known(direction, ("maximize", "minimize"), "direction")
         contexts = None if contexts is None else as_names(contexts, "contexts")
-        graph = graph_of(system, target, actions, contexts or (), constraints)
+        known = read_formulas(formulas, graph_of(system).nodes if formulas else (), actions)
+        graph = graph_with(
+            graph_of(system, target, actions, contexts or (), constraints, known), known
+        )
+        if contexts is None and known:
+            # What a formula gives, its parents have already told.
+            contexts = tuple(name for name in graph.nodes if name not in (target, *known))
         roles = check_roles(graph, target, actions, contexts, narrow)
         vars(self).update(
             system=system,
@@ -82,6 +95,7 @@ class Problem:
             narrow=tuple(name for name in actions if name in roles.narrow),
             _costs=read_costs(costs, actions),
             _constraints=read_constraints(constraints, graph, target, actions),
+            _formulas=known,
             max_actions=None if max_actions is None else as_count(max_actions, "max_actions"),
         )
 
@@ -98,6 +112,10 @@ class Problem:
     def constraints(self) -> dict[str, Bounds]:
         return dict(self._constraints)
 
+    @property
+    def formulas(self) -> dict[str, str]:
+        return {name: formula.text for name, formula in self._formulas.items()}
+
     def cost(self, actions: Mapping[str, Any]) -> float:
         """The cost of a trial that sets `actions`."""
         for name in (levels := as_mapping(actions, "actions", next(iter(self._actions)))):
@@ -109,6 +127,10 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.direction} {self.target!r}, actions={self._actions})"
+
+
+def formulas_of(problem: Problem) -> Formulas:
+    return problem._formulas
 
 
 def possibly_optimal(problem: Problem) -> list[Scope]:
@@ -156,6 +178,7 @@ def graph_of(
     actions: Iterable[str] = (),
     contexts: Iterable[str] = (),
     constraints: object = None,
+    formulas: Formulas | None = None,
 ) -> CausalGraph:
     """The system's graph, once its sites are known to suit these roles."""
     if isinstance(system, CausalGraph):
@@ -168,12 +191,17 @@ def graph_of(
             f"system must be an SCM or a CausalGraph, not {type(system).__name__}. Wrap a Pyro "
             "function as SCM(model)."
         )
-    if target is not None:
+    formulas = formulas or {}
+    for name in (name for formula in formulas.values() for name in formula.names):
+        if name not in formulas:
+            require_scalar(system, name, "variable of a formula")
+    if target is not None and target not in formulas:
         require_scalar(system, target, "target")
     for action in actions:
         require_scalar(system, action, "action")
     for context in contexts:
         require_observed(system, context, "context")
     for name in constraints if isinstance(constraints, Mapping) else ():
-        require_scalar(system, name, "constrained variable")
+        if name not in formulas:
+            require_scalar(system, name, "constrained variable")
     return system.graph

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from pyro.poutine import Trace
@@ -10,7 +10,16 @@ from pyro.poutine.messenger import Messenger
 
 from pyro_causal.errors import CausalError
 from pyro_causal.scm.fingerprint import fingerprint_of, same
-from pyro_causal.scm.messages import Message, is_deterministic, is_randomised
+from pyro_causal.scm.messages import (
+    Message,
+    action_name,
+    conditioned_value,
+    is_data,
+    is_deterministic,
+    is_randomised,
+    is_variable,
+    natural_name,
+)
 from pyro_causal.scm.transport import transport
 
 
@@ -37,7 +46,7 @@ def replay_noise(fn: Callable[..., Any] | None = None, trace: Trace | None = Non
             f"replay_noise needs a trace, not {trace!r}. Get one from "
             "pyro.poutine.trace(model).get_trace()."
         )
-    handler = NoiseReplay(trace.nodes)
+    handler = NoiseReplay(trace.nodes, data="arguments")
     return handler if fn is None else handler(fn)
 
 
@@ -49,6 +58,9 @@ class NoiseReplay(Messenger):
         uniforms: Holds what noise the values of discrete sites leave open, so that several
             worlds can share it. With None it is drawn anew in every run.
         free: Sites whose noise nothing has revealed. They may be drawn afresh if need be.
+        data: What becomes of an observed site whose distribution has changed. With "noise" it
+            keeps its noise like any other, and with "anew" it is drawn again. "arguments" is as
+            "noise", except that a `pyro.condition`, or a value unlike the factual one, holds.
     """
 
     def __init__(
@@ -56,20 +68,30 @@ class NoiseReplay(Messenger):
         factual: Mapping[str, Message],
         uniforms: dict[str, torch.Tensor] | None = None,
         free: Collection[str] = (),
+        data: Literal["noise", "anew", "arguments"] = "noise",
     ) -> None:
         super().__init__()
         self._factual, self._shared_uniforms, self._free = factual, uniforms, free
+        self._data = data
 
     def _pyro_sample(self, msg: Message) -> None:
-        name = msg["name"]
-        before = self._factual.get(name)
-        if before is None or msg["value"] is not None or is_deterministic(before):
+        name = action_name(msg["name"])
+        natural = None if is_randomised(msg) else self._factual.get(natural_name(name))
+        before = natural or self._factual.get(name)
+        if before is None or is_deterministic(before):
             return
-        if is_randomised(msg) != is_randomised(before):
+        is_released = is_data(msg) and is_variable(msg) and not self._holds(msg, before)
+        if (msg["value"] is not None and not is_released) or (
+            is_randomised(msg) != is_randomised(before)
+        ):
             return
         if same(fingerprint_of(before["fn"]), fingerprint_of(msg["fn"])):
             msg["value"] = before["value"].clone()
             return
+        if is_released:
+            msg.update(value=None, is_observed=False)
+            if self._data == "anew":
+                return
         try:
             msg["value"] = transport(
                 before["value"], before["fn"], msg["fn"], partial(self._uniforms, name)
@@ -81,6 +103,12 @@ class NoiseReplay(Messenger):
                     f"{type(before['fn']).__name__}, so it has no counterfactual. Sample its noise "
                     "as a hidden site, and compute it from that."
                 ) from None
+
+    def _holds(self, msg: Message, before: Message) -> bool:
+        return self._data == "arguments" and (
+            conditioned_value(msg["name"]) is not None
+            or not same([msg["value"]], [before["value"]])
+        )
 
     def _uniforms(self, name: str, shape: torch.Size) -> torch.Tensor:
         kept = {} if self._shared_uniforms is None else self._shared_uniforms

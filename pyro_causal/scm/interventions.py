@@ -1,12 +1,13 @@
 """The handler that replaces mechanisms by constants, distributions and policies."""
 
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any, Self
 
 import numpy as np
+import pyro
 import torch
-from pyro.poutine.messenger import Messenger
+from pyro.poutine.messenger import Messenger, block_messengers
 from torch.distributions import Distribution
 
 from pyro_causal.checks import require_known
@@ -14,13 +15,18 @@ from pyro_causal.errors import CausalError
 from pyro_causal.scm.messages import (
     Message,
     Values,
+    conditioned_value,
+    conditions_on,
+    is_data,
     is_deterministic,
     is_echo,
     is_pinned,
     is_randomised,
     make_deterministic,
+    natural_name,
     natural_value,
     plate_shape,
+    score_natural,
     typed_like,
     variable_name,
 )
@@ -37,12 +43,14 @@ class Interventions(Messenger):
         super().__init__()
         self.rules, self._example = rules, example or {}
         self.seen: dict[str, torch.Tensor] = {}
+        self._shield = ExitStack()
 
     def __enter__(self) -> Self:
         self.seen = {}
         return super().__enter__()
 
     def __exit__(self, error_type: Any, error: Any, traceback: Any) -> None:
+        self._shield.close()
         super().__exit__(error_type, error, traceback)
         if error_type is None:
             for action in self.rules:
@@ -63,13 +71,40 @@ class Interventions(Messenger):
                     f"The policy for {rule.action!r} reads {context!r}, which has not been sampled "
                     "yet. Check the name; if it is sampled later, use do(SCM(model), ...)."
                 )
-        natural = _like_natural(msg, self._example.get(rule.action))
-        _apply(msg, rule.decide(self.seen), natural, may_grow=bool(rule.contexts))
+        name, before, is_predicting = rule.action, msg.copy(), pyro.poutine.get_mask() is False
+        evidence = msg["value"] if is_data(msg) else conditioned_value(name)
+        seen = self.seen | ({name: _natural_draw(msg, evidence)} if rule.is_shift else {})
+        natural = _like_natural(msg, self._example.get(name))
+        _apply(msg, rule.decide(seen), natural, may_grow=bool(rule.reads))
+        # A randomised action can be observed like any site, but not by draws for Predictive.
+        if is_randomised(msg) and not is_predicting and not rule.is_shift:
+            return
+        # Evidence that only repeats the applied value says nothing.
+        is_scored = not (is_predicting or is_deterministic(before))
+        if evidence is not None and is_scored and (rule.is_shift or not _repeats(evidence, msg)):
+            score_natural(before, evidence)
+        # ChiRho's condition heeds this mark. Pyro's is kept from seeing the site.
+        msg["infer"]["_do_not_observe"] = True
+        self._shield.enter_context(block_messengers(conditions_on(name)))
 
     def _pyro_post_sample(self, msg: Message) -> None:
+        self._shield.close()
         if is_randomised(msg):
             msg["value"] = typed_like(msg["value"], msg["infer"]["_natural"])
         self.seen[variable_name(msg)] = msg["value"]
+
+
+def _natural_draw(msg: Message, evidence: torch.Tensor | None) -> torch.Tensor:
+    """It is a site of its own, so that inference and other worlds can reach its noise."""
+    if evidence is not None or msg["value"] is not None:
+        return torch.as_tensor(msg["value"] if evidence is None else evidence)
+    return pyro.sample(natural_name(msg["name"]), msg["fn"], *msg["args"], **msg["kwargs"])
+
+
+def _repeats(evidence: torch.Tensor, msg: Message) -> bool:
+    with suppress(RuntimeError):
+        return torch.allclose(evidence.double(), msg["value"].double(), rtol=1e-6, atol=0.0)
+    return False
 
 
 def _like_natural(msg: Message, example: torch.Tensor | None) -> torch.Tensor:

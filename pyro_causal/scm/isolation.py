@@ -10,6 +10,8 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.params.param_store import StateDict
+from pyro.poutine.messenger import Messenger
+from torch.distributions import Distribution
 
 _REPLAYS = 10
 
@@ -26,8 +28,22 @@ class Sandbox:
 
     @contextmanager
     def __call__(self, seed: int | None) -> Iterator[None]:
-        with _seeded(seed), self._own_parameters(), poutine.block(), torch.no_grad():
+        with (
+            _seeded(seed),
+            _same_settings(),
+            self._own_parameters(),
+            poutine.block(),
+            torch.no_grad(),
+        ):
             yield
+
+    @property
+    def has_created(self) -> bool:
+        return bool(self._created["params"])
+
+    def lending(self) -> Messenger:
+        """For runs outside the sandbox, whose parameters then start as they are here."""
+        return _FirstValues(self._created)
 
     @contextmanager
     def _own_parameters(self) -> Iterator[None]:
@@ -37,12 +53,42 @@ class Sandbox:
             "params": self._created["params"] | callers["params"],
             "constraints": self._created["constraints"] | callers["constraints"],
         }
-        with store.scope(merged):
-            yield
-            used = store.get_state()
+        try:
+            with store.scope(merged):
+                yield
+                used = store.get_state()
+        finally:
+            # Reading the state cuts each parameter's link to its unconstrained value, and reading
+            # the parameter restores it.
+            list(store.values())
         for name in used["params"].keys() - callers["params"].keys():
             self._created["params"][name] = used["params"][name]
             self._created["constraints"][name] = used["constraints"][name]
+
+
+class _FirstValues(Messenger):
+    def __init__(self, created: StateDict) -> None:
+        super().__init__()
+        self._created = created
+
+    def _pyro_param(self, msg: Any) -> None:
+        name, (_, *rest) = msg["name"], msg["args"]
+        is_new = name in self._created["params"] and name not in pyro.get_param_store()
+        # A module holds its own parameters, which must stay the same objects.
+        if is_new and rest and not isinstance(rest[0], torch.nn.Parameter):
+            constrain = torch.distributions.transform_to(self._created["constraints"][name])
+            msg["args"] = name, constrain(self._created["params"][name]).detach().clone(), *rest[1:]
+
+
+@contextmanager
+def _same_settings() -> Iterator[None]:
+    """Pyro's switch for validation sets torch's too, and a model may change the default dtype."""
+    validates, dtype = Distribution._validate_args, torch.get_default_dtype()
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(validates)
+        torch.set_default_dtype(dtype)
 
 
 def draws_noise(run: Callable[[], object], *, torch_counts: bool) -> bool:

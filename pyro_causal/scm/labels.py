@@ -7,7 +7,7 @@ import torch
 
 from pyro_causal.checks import require_known
 
-Labels = Mapping[str, tuple[str, ...]]
+Labels = Mapping[str, tuple[Any, ...]]
 
 
 def position_of(name: str, value: object, labels: Labels) -> object:

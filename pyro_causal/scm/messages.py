@@ -1,11 +1,14 @@
 """Reading and rewriting the messages that Pyro's handlers pass along."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import torch
+from pyro.poutine import Trace
+from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.messenger import Messenger, block_messengers
 from pyro.poutine.runtime import get_plates
 from pyro.poutine.util import site_is_subsample
@@ -13,6 +16,8 @@ from pyro.poutine.util import site_is_subsample
 # Pyro's own type for messages leaves out the keys that its handlers add.
 Message: TypeAlias = Any
 Values: TypeAlias = Mapping[str, torch.Tensor]
+
+_NATURAL = " (natural)"
 
 
 def is_variable(msg: Message) -> bool:
@@ -22,6 +27,21 @@ def is_variable(msg: Message) -> bool:
 
 def is_deterministic(msg: Message) -> bool:
     return bool(msg["infer"].get("_deterministic"))
+
+
+def is_data(msg: Message) -> bool:
+    """Whether the model itself gives the site a value that has a likelihood."""
+    return bool(msg["is_observed"]) and not is_deterministic(msg)
+
+
+def natural_name(name: str) -> str:
+    """The site of the value that an action would have taken, if a policy or evidence needs it."""
+    return name + _NATURAL
+
+
+def action_name(site: str) -> str:
+    """The inverse of `natural_name`. Any other name stays."""
+    return site.removesuffix(_NATURAL)
 
 
 def is_randomised(msg: Message) -> bool:
@@ -71,24 +91,26 @@ def natural_value(msg: Message) -> torch.Tensor:
     fn = msg["fn"]
     if isinstance(fn, torch.distributions.Distribution) and (plates := plate_shape()):
         fn = fn.expand(torch.Size(np.broadcast_shapes(fn.batch_shape, plates)))
-    return torch.as_tensor(fn(*msg["args"], **msg["kwargs"]))
+    # A stand-in must not look like randomness from outside Pyro.
+    state = torch.get_rng_state()
+    value = torch.as_tensor(fn(*msg["args"], **msg["kwargs"]))
+    torch.set_rng_state(state)
+    return value
 
 
-class AppliedValues(Messenger):
-    """Shows outer handlers the value that a `pyro.do` inside the model applied.
+def score_natural(msg: Message, value: torch.Tensor) -> None:
+    """Keep evidence on a site that is set. As in Pyro, it bears on the natural value."""
+    pyro.sample(natural_name(msg["name"]), msg["fn"], obs=value, infer={"is_auxiliary": True})
 
-    `pyro.do` sends the natural draw outward, and gives the applied value to children alone.
-    """
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._last_passed: str | None = None
+def conditions_on(name: str) -> Callable[[Messenger], bool]:
+    """Picks the `pyro.condition` handlers that have a value for the site."""
+    return lambda handler: isinstance(handler, ConditionMessenger) and name in handler.data
 
-    def _pyro_sample(self, msg: Message) -> None:
-        if "_intervener_id" not in msg:
-            self._last_passed = msg["name"]
-        elif msg["name"] != self._last_passed:
-            with block_messengers(lambda m: str(id(m)) == msg["_intervener_id"]) as found:
-                value = torch.as_tensor(vars(found[0])["data"][msg["name"]])
-            make_deterministic(msg, value, value.dim())
-            msg["infer"]["_pinned"] = True
+
+def conditioned_value(name: str) -> torch.Tensor | None:
+    """What the outermost `pyro.condition` gives the site."""
+    with block_messengers(conditions_on(name)) as found:
+        data: Any = vars(found[0])["data"] if found else {name: None}
+    value = data.nodes[name]["value"] if isinstance(data, Trace) else data[name]
+    return None if value is None else torch.as_tensor(value)

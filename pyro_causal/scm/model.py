@@ -1,26 +1,37 @@
 """The structural causal model."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+import pyro
 import torch
 
-from pyro_causal.checks import as_count, as_mapping, as_names, as_seed, require_known
+from pyro_causal.checks import as_count, as_mapping, as_names, as_seed, listing, require_known
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Estimate, Posterior
-from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, from_diagram
-from pyro_causal.graph.diagram import Diagram
+from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
+from pyro_causal.graph.diagram import Diagram, Names
 from pyro_causal.scm.inference.evidence import as_evidence
-from pyro_causal.scm.inference.population import Measure, Population
+from pyro_causal.scm.inference.population import (
+    Measure,
+    Population,
+    after_data,
+    infer_causes,
+    units_for,
+)
+from pyro_causal.scm.inner_handlers import MINIBATCH_SITE
 from pyro_causal.scm.labels import position_of
+from pyro_causal.scm.messages import Values, action_name, conditioned_value
 from pyro_causal.scm.partial_runs import WithoutNoise, up_to
 from pyro_causal.scm.posterior_draws import DRAW_SITE
 from pyro_causal.scm.question import Question
-from pyro_causal.scm.rules import Rule, rules_by_signature
+from pyro_causal.scm.rules import Rule, for_each_unit, rules_by_signature
 from pyro_causal.scm.runs import Model
 from pyro_causal.scm.structure import Structure
+from pyro_causal.scm.training import trained
 from pyro_causal.scm.units import FEWEST_FOR_A_PLATE, Units
 from pyro_causal.scm.worlds import Worlds
 
@@ -35,9 +46,14 @@ class SCM:
     function, so it is a Pyro model too.
 
     Args:
-        model: A function of no arguments that has the same sites in every run.
+        model: A function or `PyroModule` that has the same sites in every run.
         hidden: Sites that cannot be seen or set. One that feeds several variables confounds them.
         graph: The graph over the observed variables. By default it is traced from `model`.
+        args, kwargs: What `model` is called with.
+        units: The name of the plate whose elements are the units. The sites outside it are hidden
+            parameters that all units share. By default a run is one unit.
+        posterior: A trained guide, an `MCMC` that has run, or a mapping of draws, for the
+            parameters. With `units` and without this, they are fitted to the model's own data.
 
     Example:
         >>> import pyro, pyro.distributions as dist
@@ -53,15 +69,41 @@ class SCM:
     """
 
     def __init__(
-        self, model: Model, hidden: Iterable[str] = (), graph: CausalGraph | None = None
+        self,
+        model: Callable[..., object],
+        hidden: Iterable[str] = (),
+        graph: CausalGraph | None = None,
+        *,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        units: str | None = None,
+        posterior: object = None,
     ) -> None:
         if not callable(model):
             raise CausalError(f"model must be a Pyro function, not {model!r}; do not call it.")
-        self._structure = Structure(model)
+        if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
+            raise CausalError(
+                "args must be a tuple, as in args=(x,), and kwargs a mapping, as in {'x': x}."
+            )
+        arguments, keywords = tuple(args), dict(kwargs or {})
+        function = partial(model, *arguments, **keywords) if arguments or keywords else model
+        self._structure = Structure(function, units)
+        self._structure.check_seed()
+        hidden = as_names(hidden, "hidden")
+        for name in hidden:
+            require_known(name, self._structure.sites.shapes, "hidden variable")
+        self._shared: Names = frozenset()
+        self._parameters: Posterior | None = None
+        if units is None and posterior is None:
+            self._structure.check_data()
+        else:
+            self._structure, self._shared, self._parameters = trained(
+                self._structure, posterior, lambda guide: guide(*arguments, **keywords)
+            )
         sites = self._structure.sites.shapes
-        self._hidden = as_names(hidden, "hidden")
-        for name in self._hidden:
-            require_known(name, sites, "hidden variable")
+        unseen = self._shared | {MINIBATCH_SITE}
+        implied = (name for name in sites if name in unseen or name != action_name(name))
+        self._hidden = tuple(dict.fromkeys([*hidden, *implied]))
         self._observed = tuple(name for name in sites if name not in self._hidden)
         if graph is not None:
             for name in diagram_of(graph).parents:
@@ -76,7 +118,7 @@ class SCM:
         self._graph = graph
 
     def __call__(self) -> object:
-        return self._structure.model()
+        return self._structure.as_written()
 
     def __repr__(self) -> str:
         return f"SCM(observed={list(self._observed)}, hidden={list(self._hidden)})"
@@ -90,8 +132,22 @@ class SCM:
     def graph(self) -> CausalGraph:
         """The causal graph over the observed variables."""
         if self._graph is None:
-            self._graph = from_diagram(Diagram(self._structure.parents).project({*self._observed}))
+            self._graph = self._structure.unit_graph(self._shared, self._observed)
         return self._graph
+
+    @property
+    def parameters(self) -> Posterior:
+        """The posterior of the parameters, in a model that was trained or fitted."""
+        if self._parameters is None:
+            raise CausalError(
+                "This SCM has no posterior of its parameters. Pass posterior= to SCM, or use "
+                "fit_parameters; for draws of its sites, call its method posterior."
+            )
+        return self._parameters
+
+    def to_arviz(self) -> Any:
+        """Its `parameters`, as ArviZ's posterior group."""
+        return self.parameters.to_arviz()
 
     @property
     def labels(self) -> dict[str, tuple[str, ...]]:
@@ -106,7 +162,8 @@ class SCM:
         Args:
             n: The number of draws.
             do: Maps each variable to set to a constant, a distribution, or a function whose
-                parameters name its contexts and that returns either of those.
+                parameters name its contexts and that returns either of those. One that names its
+                own action reads the value that this would have taken.
             seed: Makes the draws repeatable. The caller's random state is never used.
         """
         return draw(self, self._rules(do), as_count(n, "n"), as_seed(seed))
@@ -244,6 +301,10 @@ class SCM:
         )
         return dict(zip(("direct", "indirect", "total"), parts, strict=True))
 
+    @cached_property
+    def _causes_of_data(self) -> Values:
+        return infer_causes(self._structure)
+
     def _vet(self, question: Question) -> None:
         """Raise or warn if this model cannot be trusted with `question`. A written one can."""
 
@@ -275,7 +336,8 @@ class SCM:
         self._vet(question)
         # Units start in the first world, unless the facts about them come from the untouched one.
         worlds = ({}, *question.worlds) if question.crosses_worlds else question.worlds
-        vectorised = all(map(self._structure.vectorises, worlds))
+        has_data = self._structure.scores_evidence
+        vectorised = all(map(self._structure.vectorises, ({}, *worlds) if has_data else worlds))
         return Population(self._structure, worlds[0], question.evidence, n, inference, vectorised)
 
     def _estimates(
@@ -301,7 +363,30 @@ def require_observed_scope(scm: SCM, scope: Mapping[str, Iterable[str]]) -> None
 def intervene(scm: SCM, rules: Rules) -> Model:
     """The Pyro model of `scm` under `rules`."""
     scm._vet(Question(scm._observed, (rules,)))
-    return scm._structure.under(rules)
+    structure = scm._structure
+    model = structure.under(rules, as_written=True)
+
+    def intervened() -> object:
+        if pyro.poutine.get_mask() is False:
+            _warn_of_frozen_effects(structure, rules)
+        return model()
+
+    return intervened
+
+
+def _warn_of_frozen_effects(structure: Structure, rules: Rules) -> None:
+    """`Predictive` holds every site that it has draws of."""
+    held = [
+        n for n in structure.sites.shapes if n not in rules and conditioned_value(n) is not None
+    ]
+    first = min(map([*structure.sites.shapes].index, rules), default=len(structure.sites.shapes))
+    if {*held}.isdisjoint([*structure.sites.shapes][first:]):
+        return
+    if frozen := Diagram(structure.parents).descendants(rules).intersection(held):
+        warn(
+            f"The draws given to Predictive hold {listing(sorted(frozen))}, which the intervention "
+            "should move. Give it the draws of the parameters alone."
+        )
 
 
 def draw(
@@ -316,23 +401,34 @@ def draw(
 
     With `wanted`, the rules must be constants, and the model stops once it has those variables.
     """
-    structure, model, sites = scm._structure, intervene(scm, rules), scm._structure.sites
-    if structure.scores_evidence:
-        warn(
-            "The model has observed sites or factors. Sampling keeps those values but does not "
-            "update their causes; SCM.posterior and SCM.expectation do."
-        )
+    scm._vet(Question(scm._observed, (rules,)))
+    structure, sites, row = scm._structure, scm._structure.sites, None
+    if n == 1 < sites.rows:
+        # A study's policy must be asked about one unit alone.
+        row = int(np.random.default_rng(seed).integers(sites.rows))
+        rules = {action: for_each_unit(rule, sites, row) for action, rule in rules.items()}
+    model = structure.under(rules)
     # Constants cannot spoil a plate, and the natural model's verdict is kept.
     verdicts = map(structure.vectorises, [rules] if wanted is None else [{}, rules])
     vectorised = n >= FEWEST_FOR_A_PLATE and any(verdicts)
+    vectorised = vectorised and (not structure.scores_evidence or structure.vectorises({}))
     model = model if noise else WithoutNoise()(model)
     if wanted is not None:
         model, sites = up_to(model, sites, wanted)
     names = [name for name in scm._observed if wanted is None or name in wanted]
+    count = n if row is not None else units_for(sites, n, fewest_runs=n if scm._shared else 1)
+    causes = scm._causes_of_data if structure.scores_evidence else None
     with structure.sandbox(seed):
-        worlds = (units.run(model) for units in Units.batches(sites, n, vectorised))
+        worlds = (
+            units.run(model) if causes is None else after_data(structure, units, model, causes)
+            for units in Units.batches(sites, count, vectorised)
+        )
         parts = [[world[name] for name in names] for world in worlds]
-    return dict(zip(names, map(torch.cat, zip(*parts, strict=True)), strict=True))
+        columns = [torch.cat(column) for column in zip(*parts, strict=True)]
+        if sites.rows > 1:
+            kept = torch.randperm(len(columns[0]))[:n] if row is None else torch.tensor([row])
+            columns = [column[kept] for column in columns]
+    return dict(zip(names, columns, strict=True))
 
 
 def _as_levels(action: str, levels: Any) -> list[Any]:
@@ -346,6 +442,11 @@ def _as_levels(action: str, levels: Any) -> list[Any]:
 
 
 def require_observed(scm: SCM, name: object, role: str) -> None:
+    if name in scm._shared:
+        raise CausalError(
+            f"{name!r} is a parameter that all units share, so it cannot be used as {role}. For a "
+            "variable, sample it inside the plate of units, or leave it out of the posterior."
+        )
     if name in scm.hidden:
         raise CausalError(
             f"{name!r} is hidden, so it cannot be used as {role}. Choose an observed variable, or "
@@ -361,9 +462,12 @@ def require_scalar(scm: SCM, name: str, role: str) -> None:
             f"The {role} {name!r} is text, so it has no mean. Fit a column that is 1 for the label "
             "of interest and 0 otherwise."
         )
-    shape = scm._structure.sites.shapes[name]
-    if shape.numel() != 1:
-        raise CausalError(
-            f"The {role} {name!r} is not a scalar: its shape is {tuple(shape)}. Give the one "
-            "number that matters a site of its own."
-        )
+    structure, remedy = scm._structure, "Give the one number that matters a site of its own."
+    if (shape := structure.sites.unit_shape(name)).numel() == 1:
+        return
+    plates = [
+        p.name for p in structure.first_run.messages[name]["cond_indep_stack"] if p.vectorized
+    ]
+    if plates and structure.units is None:
+        remedy = f"If the plate {plates[0]!r} holds the units, pass SCM(..., units={plates[0]!r})."
+    raise CausalError(f"The {role} {name!r} is not a scalar: its shape is {tuple(shape)}. {remedy}")

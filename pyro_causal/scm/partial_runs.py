@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 from itertools import takewhile
 
 import torch
@@ -9,7 +10,8 @@ from pyro.poutine.messenger import Messenger
 
 from pyro_causal.errors import CausalError
 from pyro_causal.scm.messages import Message, is_variable
-from pyro_causal.scm.runs import Model, Sites
+from pyro_causal.scm.runs import Model
+from pyro_causal.scm.sites import Sites
 
 
 def up_to(model: Model, sites: Sites, wanted: Collection[str]) -> tuple[Model, Sites]:
@@ -21,7 +23,7 @@ def up_to(model: Model, sites: Sites, wanted: Collection[str]) -> tuple[Model, S
         with suppress(_Enough), _StopAfter(list(shapes)[-1]):
             model()
 
-    return shortened, Sites(shapes, sites.plate_depth)
+    return shortened, replace(sites, shapes=shapes)
 
 
 class _Enough(BaseException):

@@ -10,9 +10,18 @@ from pyro_causal.errors import CausalError
 from pyro_causal.graph.diagram import Adjacency, Names
 from pyro_causal.scm.fingerprint import Fingerprint, fingerprint, same
 from pyro_causal.scm.interventions import Interventions
-from pyro_causal.scm.messages import Message, is_echo, is_variable, natural_value, variable_name
+from pyro_causal.scm.messages import (
+    Message,
+    action_name,
+    is_echo,
+    is_variable,
+    natural_name,
+    natural_value,
+    variable_name,
+)
 from pyro_causal.scm.rules import Rule
-from pyro_causal.scm.runs import Model, changing_sites
+from pyro_causal.scm.runs import Model
+from pyro_causal.scm.sites import changing_sites
 
 
 class Passes(Interventions):
@@ -49,11 +58,12 @@ class Passes(Interventions):
         return Messenger.__enter__(self)
 
     def __exit__(self, error_type: Any, error: Any, traceback: Any) -> None:
+        self._shield.close()
         Messenger.__exit__(self, error_type, error, traceback)
 
     def _pyro_sample(self, msg: Message) -> None:
         name = msg["name"]
-        if is_echo(msg):
+        if is_echo(msg) or name != action_name(name):
             return
         if name in self.seen:
             self._check_unmoved(msg)
@@ -78,7 +88,10 @@ class Passes(Interventions):
             return not (msg["is_observed"] and self._waiting)
         if msg["name"] not in self._parents:
             raise changing_sites(repr(msg["name"]))
-        return self._parents[msg["name"]] <= self.seen.keys()
+        parents, natural = self._parents[msg["name"]], natural_name(msg["name"])
+        if natural in parents:
+            parents = (parents - {natural}) | self._parents[natural]
+        return parents <= self.seen.keys()
 
     def _check_unmoved(self, msg: Message) -> None:
         settled_with = self._mechanisms.get(msg["name"])

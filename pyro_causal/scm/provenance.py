@@ -16,7 +16,7 @@ from pyro_causal.scm.messages import Message, Values, is_variable
 from pyro_causal.scm.runs import FingerprintedRun, Model
 
 _TO_NUMBERS = {"item", "__float__", "__int__", "__index__", "__contains__", "equal", "allclose"}
-_TO_ARRAYS = {"numpy", "__array__", "tolist"}
+TO_ARRAYS = {"numpy", "__array__", "tolist"}
 # A larger number, used as a count, could make a run very slow.
 _LARGEST_LANDMARK, _MOST_ITEMS = 1e6, 20
 _LIBRARIES = ("torch.distributions", "pyro.", "pyro_causal.scm")
@@ -28,7 +28,7 @@ class Provenance(TorchFunctionMode):
     Attributes:
         escaped: Sites whose values went where labels cannot follow.
         left_as_numbers: Whether some value became a Python number or decided a branch.
-        branches: For each `if` on a labelled tensor, in order, its sites.
+        branches: For each `if` on a tensor, in order, its sites.
         landmarks: Each escaped site with each number that the code which read it mentions.
     """
 
@@ -46,7 +46,7 @@ class Provenance(TorchFunctionMode):
         self._labels[id(tensor)] = tensor, sites
 
     def sources(self, item: object) -> Names:
-        found = (self._labels.get(id(tensor)) for tensor in _tensors(item))
+        found = (self._labels.get(id(tensor)) for tensor in tensors_in(item))
         return NOTHING.union(*(entry[1] for entry in found if entry))
 
     def __torch_function__(
@@ -54,11 +54,11 @@ class Provenance(TorchFunctionMode):
     ) -> Any:
         result = func(*args, **(kwargs or {}))
         name = getattr(func, "__name__", "")
-        only_shape_matters = name.endswith("_like") or name.startswith("new_")
-        sites = self.sources([args[1:] if only_shape_matters else args, kwargs])
-        if not sites:
+        sites = self.sources([args[1:] if only_reads_shape(name) else args, kwargs])
+        # A branch on a coin from outside Pyro has no sites, but may hide the use of some.
+        if not sites and name != "__bool__":
             return result
-        if name == "__bool__" or name in _TO_NUMBERS or name in _TO_ARRAYS:
+        if name == "__bool__" or name in _TO_NUMBERS or name in TO_ARRAYS:
             caller = sys._getframe(1)
             if caller.f_globals.get("__name__", "").startswith(_LIBRARIES):
                 return result
@@ -68,15 +68,15 @@ class Provenance(TorchFunctionMode):
             # Other views of the changed tensor do not get the label.
             self.label(args[0], sites)
             self.escaped |= sites
-        inputs = {id(tensor) for tensor in _tensors(args)}
-        for tensor in _tensors(result):
+        inputs = {id(tensor) for tensor in tensors_in(args)}
+        for tensor in tensors_in(result):
             if id(tensor) not in inputs:
                 self.label(tensor, sites)
         return result
 
     def _escape(self, how: str, sites: Names, result: object) -> object:
         self.escaped |= sites
-        self.left_as_numbers |= how not in _TO_ARRAYS
+        self.left_as_numbers |= bool(sites) and how not in TO_ARRAYS
         if how != "__bool__":
             return result
         self.branches.append(sites)
@@ -110,6 +110,10 @@ class TracedRun(FingerprintedRun):
             self.provenance.label(msg["value"], frozenset([msg["name"]]))
 
 
+def only_reads_shape(function: str) -> bool:
+    return function.endswith("_like") or function.startswith("new_")
+
+
 def _numbers_near(frame: FrameType) -> list[float]:
     code = frame.f_code
     mentioned = [
@@ -125,9 +129,9 @@ def _numbers_near(frame: FrameType) -> list[float]:
     ]
 
 
-def _tensors(item: object) -> Iterator[torch.Tensor]:
+def tensors_in(item: object) -> Iterator[torch.Tensor]:
     if isinstance(item, torch.Tensor):
         yield item
     elif isinstance(item, list | tuple | dict):
         for part in item.values() if isinstance(item, dict) else item:
-            yield from _tensors(part)
+            yield from tensors_in(part)

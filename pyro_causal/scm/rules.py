@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,25 +12,35 @@ from torch.distributions import Distribution
 
 from pyro_causal.checks import as_names, listing
 from pyro_causal.errors import CausalError
+from pyro_causal.graph.diagram import Adjacency, Names
 from pyro_causal.graph.scope import in_order
 from pyro_causal.scm.labels import Labels, for_policy, position_of
-from pyro_causal.scm.messages import Values
+from pyro_causal.scm.messages import Values, natural_name
+from pyro_causal.scm.sites import Sites
 
 
 @dataclass(frozen=True)
 class Rule:
-    """How `action` is set. `setting` is a function of `contexts`, or else is used as it is."""
+    """How `action` is set. `setting` is a function of `contexts`, or else is used as it is.
+
+    A rule that `is_shift` also reads the value that its action would have taken.
+    """
 
     action: str
     setting: torch.Tensor | Distribution | Callable[..., object]
     contexts: tuple[str, ...] = ()
     labels: Labels = field(default_factory=dict)
+    is_shift: bool = False
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return (*self.contexts, self.action) if self.is_shift else self.contexts
 
     def decide(self, seen: Values) -> torch.Tensor | Distribution:
         if isinstance(self.setting, torch.Tensor | Distribution):
             return self.setting
         chosen = self.setting(
-            **{name: for_policy(name, seen[name], self.labels) for name in self.contexts}
+            **{name: for_policy(name, seen[name], self.labels) for name in self.reads}
         )
         return _value(
             position_of(self.action, chosen, self.labels),
@@ -58,8 +68,42 @@ def rules_by_signature(do: object, variables: Collection[str], labels: Labels) -
                 "parameter for each, as in lambda C: -C, or use compile_scope."
             )
         contexts = [p.name for p in parameters if p.default is p.empty or p.name in variables]
-        rules[action] = Rule(action, setting, tuple(contexts), labels)
+        others = tuple(name for name in contexts if name != action)
+        rules[action] = Rule(action, setting, others, labels, is_shift=action in contexts)
     return rules
+
+
+def for_each_unit(rule: Rule, sites: Sites, only: int | None = None) -> Rule:
+    """A policy for a plate of units, even if it takes one at a time.
+
+    With `only`, all are treated as that one is.
+    """
+
+    def decide(row: int, seen: Values) -> Any:
+        return rule.decide({n: sites.by_unit(n, value[None])[row] for n, value in seen.items()})
+
+    def policy(**seen: torch.Tensor) -> object:
+        if only is not None:
+            return decide(only, seen)
+        try:
+            return rule.decide(seen)
+        except (RuntimeError, TypeError, ValueError):
+            # A branch, or a function from `math`.
+            levels = torch.stack([decide(row, seen) for row in range(sites.rows)])
+        return sites.by_run(rule.action, levels)[0]
+
+    return replace(rule, setting=policy, labels={}) if rule.reads else rule
+
+
+def parents_under(parents: Adjacency, rules: Mapping[str, Rule]) -> dict[str, Names]:
+    """Those of each site, and of each natural value that a shift reads."""
+    found = dict(parents)
+    for action, rule in rules.items():
+        found[action] = frozenset(rule.contexts)
+        if rule.is_shift:
+            found[natural_name(action)] = parents[action]
+            found[action] |= {natural_name(action)}
+    return found
 
 
 def rules_by_scope(

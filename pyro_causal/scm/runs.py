@@ -1,16 +1,14 @@
 """One run of a model, and what each of its variables did."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Self
 
 import torch
 from pyro.poutine.messenger import Messenger
 
-from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
 from pyro_causal.scm.fingerprint import Fingerprint, fingerprint
-from pyro_causal.scm.messages import Message, Values, is_deterministic, is_variable
+from pyro_causal.scm.messages import Message, Values, is_data, is_variable
 
 Model = Callable[[], object]
 
@@ -39,12 +37,13 @@ class Run(Messenger):
             where = "before its first site" if last is None else f"after the site {last!r}"
             raise CausalError(
                 f"The model raised {type(error).__name__} {where}: {error}\nIt must run with no "
-                "arguments, and accept every value that an intervention gives it."
+                "arguments but the args= and kwargs= given to SCM, and accept every "
+                "value that an intervention gives it."
             ) from error
         return self
 
     def _pyro_sample(self, msg: Message) -> None:
-        if msg["is_observed"] and not is_deterministic(msg):
+        if is_data(msg):
             self.scored[msg["name"]] = msg.copy()
         if not is_variable(msg):
             return
@@ -78,38 +77,3 @@ class FingerprintedRun(Run):
                 for part in fingerprint(msg)
             ]
         super()._pyro_sample(msg)
-
-
-@dataclass(frozen=True)
-class Sites:
-    """The shape of each variable in one draw, in the order of sampling."""
-
-    shapes: Mapping[str, torch.Size]
-    plate_depth: int
-
-    @classmethod
-    def of(cls, run: Run) -> "Sites":
-        frames = [frame for msg in run.messages.values() for frame in msg["cond_indep_stack"]]
-        depth = max((-frame.dim for frame in frames if frame.vectorized), default=0)
-        return cls({name: value.shape for name, value in run.values.items()}, depth)
-
-    def check_names(self, run: Run) -> None:
-        if changed := self.shapes.keys() ^ run.values.keys():
-            raise changing_sites(listing(sorted(changed)))
-
-    def check(self, run: Run) -> None:
-        self.check_names(run)
-        for name, shape in self.shapes.items():
-            if run.values[name].shape != shape:
-                raise CausalError(
-                    f"The shape of the site {name!r} changes between runs, from {tuple(shape)} to "
-                    f"{tuple(run.values[name].shape)}. The model, and any policy for the site, "
-                    "must give it one fixed shape."
-                )
-
-
-def changing_sites(names: str) -> CausalError:
-    return CausalError(
-        f"The model's sites change between runs: only some runs have {names}. Sample every site "
-        "in every run, and let branches choose between their values."
-    )

@@ -6,9 +6,13 @@ try the numbers that the code mentions; and hold a site's known parents fixed, v
 and see whether it moves.
 """
 
+import inspect
 import itertools
+import random
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyro
@@ -21,10 +25,11 @@ from pyro_causal.scm.fingerprint import same
 from pyro_causal.scm.isolation import draws_noise
 from pyro_causal.scm.messages import Values
 from pyro_causal.scm.provenance import TracedRun
-from pyro_causal.scm.runs import FingerprintedRun, Model, Run, Sites
+from pyro_causal.scm.runs import FingerprintedRun, Model, Run
+from pyro_causal.scm.sites import Sites
 
 _TRACED_RUNS = 4
-_REPEATS, _MANY_REPEATS = 8, 100
+_REPEATS, _MANY_REPEATS, _RARELY = 8, 100, 0.1
 _MOST_FLIPS, _MOST_LANDMARKS = 50, 200
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 200
 # Rounds are cut down for large models, to visit about this many sites in all.
@@ -32,14 +37,18 @@ _SITE_VISITS = 60_000
 
 
 def trace_parents(
-    model: Model, sites: Sites, natural: Sequence[FingerprintedRun], unruly: Names, may_warn: bool
+    model: Model,
+    sites: Sites,
+    natural: Sequence[FingerprintedRun],
+    noise: "OutsideNoise",
+    may_warn: bool,
 ) -> dict[str, Names]:
     """The parents of every site."""
     with pyro.validation_enabled(False), warnings.catch_warnings():
         # The odd values that are tried make NumPy and the like complain.
         warnings.simplefilter("ignore")
-        tracer = _Tracer(model, sites, natural, unruly)
-        tracer.follow_provenance()
+        tracer = _Tracer(model, sites, natural, noise.sites)
+        tracer.follow_provenance(_MANY_REPEATS if noise.is_drawn else _TRACED_RUNS)
         tracer.try_landmarks()
         tracer.probe()
     if may_warn and (unexplained := tracer.unexplained()):
@@ -47,19 +56,52 @@ def trace_parents(
             f"The model reads {listing(sorted(unexplained))} outside torch, but no effect of that "
             "was found. If there is one in rare cases, pass the true graph as SCM(..., graph=...)."
         )
+    if may_warn and noise.may_branch:
+        warn(
+            "The model seems to branch on randomness from outside pyro.sample, so a cause that "
+            "acts only in rare cases may be missing from its graph. Draw that noise with "
+            "pyro.sample and list it as hidden, or pass the true graph as SCM(..., graph=...)."
+        )
     return tracer.parents
 
 
-def unruly_sites(model: Model, natural: Sequence[FingerprintedRun]) -> Names:
-    """The sites that move even when all others are held, because they draw noise of their own."""
-    # With every site held, nothing should draw. If something does, it may rarely show.
-    draws = draws_noise(lambda: Run(natural[0].values).of(model), torch_counts=True)
-    return frozenset(
-        name
-        for run in itertools.islice(itertools.cycle(natural), _MANY_REPEATS if draws else _REPEATS)
-        for name, again in FingerprintedRun(run.values).of(model).fingerprints.items()
-        if not same(again, run.fingerprints.get(name, again))
-    )
+class OutsideNoise(NamedTuple):
+    """Randomness that does not come from `pyro.sample`.
+
+    Attributes:
+        sites: Those that move even when all others are held.
+        may_branch: It moves a site only now and then, or was not seen to move any.
+    """
+
+    is_drawn: bool
+    sites: Names
+    may_branch: bool
+
+    @classmethod
+    def of(cls, model: Model, natural: Sequence[FingerprintedRun], function: object) -> Self:
+        # With every site held, nothing should draw. If something does, it may rarely show.
+        draws = draws_noise(lambda: Run(natural[0].values).of(model), torch_counts=True)
+        draws = draws or _has_own_generator(function)
+        repeats = _MANY_REPEATS if draws else _REPEATS
+        moves = Counter(
+            name
+            for run in itertools.islice(itertools.cycle(natural), repeats)
+            for name, again in FingerprintedRun(run.values).of(model).fingerprints.items()
+            if not same(again, run.fingerprints.get(name, again))
+        )
+        is_rare = min(moves.values()) < _RARELY * repeats if moves else draws
+        return cls(draws or bool(moves), frozenset(moves), is_rare)
+
+
+def _has_own_generator(function: Any) -> bool:
+    """Whether the function's code names a random generator that is not a global one."""
+    function = getattr(function, "func", function)
+    if not inspect.isfunction(function):
+        return False
+    scope = inspect.getclosurevars(function)
+    named = [*scope.nonlocals.values(), *scope.globals.values()]
+    kinds = np.random.Generator, np.random.RandomState, random.Random, torch.Generator
+    return any(isinstance(item, kinds) for item in named)
 
 
 class _Tracer:
@@ -74,12 +116,13 @@ class _Tracer:
         self.unruly = unruly
         self.rng = np.random.default_rng(0)
 
-    def follow_provenance(self) -> None:
-        for natural in self.natural[:_TRACED_RUNS]:
+    def follow_provenance(self, runs: int) -> None:
+        for turn, natural in zip(range(runs), itertools.cycle(self.natural)):
             run = TracedRun(natural.values).of(self.model)
             self.sites.check(run)
             self._absorb(run)
-            for index, deciders in enumerate(run.provenance.branches[:_MOST_FLIPS]):
+            flips = _MOST_FLIPS if turn < _TRACED_RUNS else 0
+            for index, deciders in enumerate(run.provenance.branches[:flips]):
                 flipped = TracedRun(natural.values, flipped_branch=index)
                 if self._completes(flipped):
                     self._absorb(flipped)

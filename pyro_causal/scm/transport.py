@@ -1,6 +1,8 @@
 """What a site would have given under another distribution, with the same noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,7 @@ _IN_SCIPY: dict[type, Callable[[Any], tuple[Any, ...]]] = {
     td.Binomial: lambda d: ("binom", d.total_count, d.probs),
     td.Geometric: lambda d: ("geom", d.probs, -1),
     td.NegativeBinomial: lambda d: ("nbinom", d.total_count, 1 - d.probs),
+    dist.GammaPoisson: lambda d: ("nbinom", d.concentration, d.rate / (1 + d.rate)),
 }
 
 
@@ -70,6 +73,19 @@ def transport(value: Tensor, old: Any, new: Any, uniforms: Uniforms) -> Tensor:
         moved = transport(base, old.base_dist, new.base_dist, uniforms)
         return torch.as_tensor(td.ComposeTransform(new.transforms)(moved))
     return _by_quantile(value, old, new, uniforms)
+
+
+def at_quantiles(fn: Any, quantiles: Tensor) -> Tensor | None:
+    """A scalar site's values at these quantiles, or None if torch has no quick way to them."""
+    base, ranks = unwrapped(fn), quantiles.reshape(fn.batch_shape)
+    if isinstance(base, td.Bernoulli):
+        return (ranks > 1 - base.probs).to(base.probs.dtype)
+    if isinstance(base, td.Categorical):
+        return (ranks[..., None] > base.probs.cumsum(-1)[..., :-1]).sum(-1)
+    with suppress(NotImplementedError):
+        # The quantiles' own precision must not be handed on to the model.
+        return torch.as_tensor(base.icdf(ranks.to(torch.float32)))
+    return None
 
 
 def unwrapped(distribution: Any) -> Any:
@@ -122,10 +138,79 @@ def _by_quantile(value: Tensor, old: Any, new: Any, uniforms: Uniforms) -> Tenso
 def _in_scipy(distribution: Any) -> Any:
     from scipy import stats
 
+    if isinstance(distribution, dist.ZeroInflatedDistribution):
+        counts = _in_scipy(unwrapped(distribution.base_dist))
+        is_count = counts is not None and distribution.base_dist.support.is_discrete
+        return _ZeroInflated(counts, _array(distribution.gate)) if is_count else None
+    if isinstance(distribution, dist.BetaBinomial):
+        shape = distribution.concentration1, distribution.concentration0
+        return _BetaBinomial(*map(_array, (distribution.total_count, *shape)))
     for family, describe in _IN_SCIPY.items():
         if isinstance(distribution, family):
             name, *arguments = describe(distribution)
-            return getattr(stats, name)(
-                *(torch.as_tensor(a).detach().double().numpy() for a in arguments)
-            )
+            return getattr(stats, name)(*map(_array, arguments))
     return None
+
+
+def _array(parameter: Any) -> np.ndarray:
+    return np.asarray(torch.as_tensor(parameter).detach().double().numpy())
+
+
+class _ZeroInflated:
+    """The part of SciPy's interface that quantiles need. `gate` is the chance of an extra zero."""
+
+    def __init__(self, counts: Any, gate: np.ndarray) -> None:
+        self._counts, self._gate, self._rest = counts, gate, (1 - gate).clip(1e-300)
+        self.args, self.support = (*counts.args, gate), counts.support
+
+    def pmf(self, x: np.ndarray) -> Any:
+        return self._gate * (x == 0) + self._rest * self._counts.pmf(x)
+
+    def cdf(self, x: np.ndarray) -> Any:
+        return self._gate + self._rest * self._counts.cdf(x)
+
+    def sf(self, x: np.ndarray) -> Any:
+        return self._rest * self._counts.sf(x)
+
+    def ppf(self, below: np.ndarray) -> Any:
+        return self._counts.ppf(((below - self._gate) / self._rest).clip(0, 1)).clip(0)
+
+    def isf(self, above: np.ndarray) -> Any:
+        return self._counts.isf((above / self._rest).clip(0, 1)).clip(0)
+
+
+class _BetaBinomial:
+    """SciPy's sums its chances for one value at a time, which is far too slow for a plate."""
+
+    def __init__(self, n: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+        self.args = n, a, b
+
+    def support(self) -> tuple[int, np.ndarray]:
+        return 0, self.args[0]
+
+    def pmf(self, x: np.ndarray) -> Any:
+        return sum(chance * (k == x) for k, chance in self._chances())
+
+    def cdf(self, x: np.ndarray) -> Any:
+        return sum(chance * (k <= x) for k, chance in self._chances())
+
+    def sf(self, x: np.ndarray) -> Any:
+        return sum(chance * (k > x) for k, chance in self._chances())
+
+    def ppf(self, below: np.ndarray) -> Any:
+        totals = accumulate(chance for _, chance in self._chances())
+        return sum(1.0 * (total < below) for total in totals)
+
+    def isf(self, above: np.ndarray) -> Any:
+        n, a, b = self.args
+        return n - _BetaBinomial(n, b, a).ppf(above)
+
+    def _chances(self) -> Iterator[tuple[int, np.ndarray]]:
+        from scipy.special import betaln
+
+        n, a, b = self.args
+        log_chance = betaln(a, b + n) - betaln(a, b)
+        for k in range(int(n.max()) + 1):
+            yield k, np.exp(log_chance)
+            left = (n - k).clip(0)
+            log_chance = log_chance + np.log(left * (k + a) / (k + 1) / (left.clip(1) - 1 + b))

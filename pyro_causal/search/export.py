@@ -95,7 +95,8 @@ def _network(guide: Guide, weight: float) -> Network:
         quantiles = ranks[node.variable] if own.is_noisy and not is_last else np.array([0.5])
         noise = own.noise(quantiles) * (not is_last) if own.codes is None else quantiles
         reads = tuple(slots.index(slot) for slot in node.reads)
-        nodes.append(Node(reads, tuple(map(_curve, own.curves)), noise, own.codes))
+        curves = (own.formula,) if own.formula else tuple(map(_curve, own.curves))
+        nodes.append(Node(reads, curves, noise, own.codes))
         slots.append(node.slot)
     return Network(tuple(guide.inputs.values()), tuple(nodes), np.array([weight]))
 

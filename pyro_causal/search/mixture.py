@@ -82,9 +82,12 @@ def with_gaps(network: Network, rows: Rows) -> list[int]:
 def has_advantage(network: Network, known: Iterable[str], trials: int) -> bool:
     """Whether the outcome's mechanism is easier to learn than a direct model of some `trials`.
 
-    It is if it can do without a `known` value, sees a cause that comes later, or has more rows.
+    It is if it can do without a `known` value, sees a cause that comes later, has more rows, or
+    is a formula.
     """
     last, roots = network.nodes[-1], {node.slot for node in network.nodes if not node.reads}
+    if last.mechanism.formula:
+        return True
     has_more_rows = len(last.mechanism.curves[0].told) > 2 * trials
     return has_more_rows or not {*known} <= {*last.reads} or not roots.isdisjoint(last.reads)
 

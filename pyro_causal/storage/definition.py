@@ -12,9 +12,8 @@ from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.methods import describe_method, is_same_method
-from pyro_causal.storage.problems import differences, problem_data, problem_from
+from pyro_causal.storage.problems import differences, problem_data, problem_from, version_for
 from pyro_causal.storage.versions import (
-    DYNAMIC_POLICIES,
     MEASUREMENTS,
     upgraded_data,
     versioned_text,
@@ -31,9 +30,9 @@ class Definition:
     seed: int
     observations: Mapping[str, Sequence[Value]]
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
+    has_prior: bool = False
 
     def to_text(self) -> str:
-        has_policies = isinstance(self.problem, DynamicProblem) and self.problem.contexts
         has_gaps = any(None in column for column in self.observations.values())
         return versioned_text(
             {
@@ -45,15 +44,17 @@ class Definition:
                 "observations": dict(self.observations),
                 "release": __version__,
                 "time": datetime.now(UTC).isoformat(),
-            },
-            MEASUREMENTS if has_gaps else DYNAMIC_POLICIES if has_policies else 1,
+            }
+            | ({"has_prior": True} if self.has_prior else {}),
+            max(version_for(self.problem), MEASUREMENTS if has_gaps else 1),
         )
 
     @classmethod
     def from_text(cls, text: str) -> "Definition":
         data = upgraded_data(text)
         problem = problem_from(data["problem"])
-        return cls(problem, data["method"], data["seed"], data["observations"], data["identity"])
+        rest = data["seed"], data["observations"], data["identity"], data.get("has_prior", False)
+        return cls(problem, data["method"], *rest)
 
     def require_same(self, given: "Definition", place: str, adopts_seed: bool = False) -> None:
         """Refuse to join this stored study with another's definition."""

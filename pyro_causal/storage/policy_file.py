@@ -15,7 +15,7 @@ from pyro_causal.estimate import UNBOUNDED, Estimate
 from pyro_causal.graph.scope import Stage
 from pyro_causal.policies.features import Axis, Labels, Quantity, RankedAxis
 from pyro_causal.policies.merit import Merit, Penalty, Risk
-from pyro_causal.policies.network import Curve, Input, Network, Node
+from pyro_causal.policies.network import Coding, Curve, Formula, Input, Network, Node
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Constant, Maximum
 from pyro_causal.policies.surface import Bumps, Surface, Trend
@@ -34,7 +34,7 @@ from pyro_causal.storage.plain import (
 from pyro_causal.tables.disk import as_path, read_bytes, replace_file
 
 # A new kind of part, or a change that an older release would misread, needs the next version.
-FORMAT, VERSION = "pyro-causal policy", 4
+FORMAT, VERSION = "pyro-causal policy", 5
 MOST_BYTES = 500_000_000
 
 # The keys are listed, so that a field that is added to a class does not change the format.
@@ -62,9 +62,11 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     ),
     "node": (Node, ("reads", "curves", "noise", "codes")),
     "curve": (Curve, ("level", "slopes", "square", "lengthscales", "centres", "weights")),
+    "formula": (Formula, ("text", "names", "inputs", "output", "worst")),
+    "coding": (Coding, ("labels", "centre", "spread", "is_log")),
 }
 # A file gets the first version that has all its kinds, so that older releases read what they can.
-_FIRST_VERSIONS = {"trend": 2, "network": 3, "ranked_axis": 4}
+_FIRST_VERSIONS = {"trend": 2, "network": 3, "ranked_axis": 4, "formula": 5}
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 

@@ -5,9 +5,10 @@ from typing import Any, cast
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.problem.costs import Tariff
 from pyro_causal.problem.dynamic import DynamicProblem, timed
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.storage.costs import cost_data, cost_from, is_same_cost
 from pyro_causal.storage.plain import Data, domain_data, domain_from
+from pyro_causal.storage.versions import DYNAMIC_POLICIES, FORMULAS
 
 
 def problem_data(problem: Problem | DynamicProblem) -> Data:
@@ -24,7 +25,14 @@ def problem_data(problem: Problem | DynamicProblem) -> Data:
     }
     if isinstance(problem, DynamicProblem):
         return data | {"steps": problem.steps}
-    return data | {"narrow": problem.narrow}
+    return data | {"narrow": problem.narrow} | ({"formulas": f} if (f := problem.formulas) else {})
+
+
+def version_for(problem: Problem | DynamicProblem) -> int:
+    """The first format that can hold it."""
+    if isinstance(problem, DynamicProblem):
+        return DYNAMIC_POLICIES if problem.contexts else 1
+    return FORMULAS if problem.formulas else 1
 
 
 def problem_from(data: Data) -> Problem | DynamicProblem:
@@ -42,7 +50,9 @@ def problem_from(data: Data) -> Problem | DynamicProblem:
     }
     if is_dynamic:
         return DynamicProblem(*roles, data["steps"], contexts=data.get("contexts", ()), **options)
-    return Problem(*roles, data["contexts"], data["narrow"], **options)
+    return Problem(
+        *roles, data["contexts"], data["narrow"], formulas=data.get("formulas"), **options
+    )
 
 
 def differences(stored: Problem | DynamicProblem, given: Problem | DynamicProblem) -> list[str]:
@@ -51,6 +61,7 @@ def differences(stored: Problem | DynamicProblem, given: Problem | DynamicProble
     for data, problem in ((ours, stored), (theirs, given)):
         data["graph"] = problem.graph
         data |= {key: frozenset(data[key]) for key in ("contexts", "narrow") if key in data}
+        data["formulas"] = formulas_of(problem) if isinstance(problem, Problem) else {}
     if ours.keys() != theirs.keys():
         return ["steps"]
     old, new = _tariffs(stored), _tariffs(given)

@@ -13,6 +13,8 @@ from pyro_causal.storage.plain import Data, as_text
 DYNAMIC_POLICIES = 2
 # Version 3 has standard errors, and gaps in contexts, constrained variables and observations.
 MEASUREMENTS = 3
+# Version 4 has formulas, version 5 revisions of the problem, and version 6 design spaces.
+FORMULAS, REVISIONS, DESIGN_SPACES = 4, 5, 6
 
 
 def _unchanged(data: Data) -> Data:
@@ -22,7 +24,7 @@ def _unchanged(data: Data) -> Data:
 
 # The first takes an entry of any kind from version 1 to 2, and so on. A new kind of entry, or a
 # change that an older release would misread, adds one. None is ever edited.
-UPGRADES: list[Callable[[Data], Data]] = [_unchanged, _unchanged]
+UPGRADES: list[Callable[[Data], Data]] = [_unchanged] * 5
 
 
 class TooNew(Exception):

@@ -7,7 +7,9 @@ from pyro_causal.checks import as_mapping, listing
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Stage
 from pyro_causal.policies.rules import Rows
-from pyro_causal.problem.values import Value
+from pyro_causal.problem.formulas import computed
+from pyro_causal.problem.problem import Problem, formulas_of
+from pyro_causal.problem.values import Value, plain
 from pyro_causal.study.reading import read_context
 
 if TYPE_CHECKING:
@@ -24,6 +26,16 @@ def in_full(values: Mapping[str, Any], aliases: Mapping[str, str], argument: str
             raise CausalError(f"{name!r} is given twice in {argument}; remove one.")
         found[name] = value
     return found
+
+
+def with_formulas(seen: object, settled: Mapping[str, Value], problem: Problem) -> object:
+    """`seen`, and those contexts that have a formula and follow from it."""
+    formulas = formulas_of(problem)
+    if seen is None or formulas.keys().isdisjoint(problem.contexts):
+        return seen
+    given, read = as_mapping(seen, "seen", "C"), {n for f in formulas.values() for n in f.names}
+    known = {name: plain(name, given[name]) for name in given if name in read or name in formulas}
+    return {**given, **computed(formulas, {**settled, **known})}
 
 
 def act(

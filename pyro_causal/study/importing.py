@@ -9,7 +9,9 @@ from pyro_causal.errors import CausalError, warn
 from pyro_causal.files.text import located
 from pyro_causal.graph.scope import Scope, contexts_of, in_order
 from pyro_causal.problem.domains import Categorical, Domain, Integer, text_choices
+from pyro_causal.problem.formulas import computed, sources
 from pyro_causal.problem.history import Record
+from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.problem.values import Value, plain
 from pyro_causal.study import outcomes
 from pyro_causal.study.frames import OWN_COLUMNS, error_headings
@@ -56,12 +58,13 @@ def read_rows(
     )
     place = table.attrs["read_from"] or "The table"
     with located(place):
-        _require_shape(table, problem.target, variables, has_scope=scope is not None)
+        _require_shape(table, problem, variables, has_scope=scope is not None)
     spellings = {**variables, **{name: name for name in problem.graph.nodes}}
     rows, left_out, scopes = [], [], dict[str, Scope]()
     for label, cells in _filled_cells(table):
         with located(where := f"{place}, row {label}"):
             values = _values(cells, variables, problem.actions, kinds)
+            values |= computed(formulas_of(problem), values)
             state = str(cells.get("state", "complete")).strip().lower()
             require_known(state, ("complete", "failed", "pending"), "state")
             is_elsewhere = "step" in own and cells.get("step", ledger.step) != ledger.step
@@ -128,10 +131,16 @@ def _refuse_mixed_kinds(rows: Sequence[Row], contexts: Iterable[str]) -> None:
                 )
 
 
-def _require_shape(table: Any, target: str, variables: Mapping[str, str], has_scope: bool) -> None:
+def _require_shape(
+    table: Any, problem: Problem, variables: Mapping[str, str], has_scope: bool
+) -> None:
     headings = listing(table.attrs["headings"])
-    if not any(variables.get(heading) == target for heading in table.columns):
-        raise CausalError(f"The column {target!r} is missing. Add it. The columns are: {headings}.")
+    present = {variables.get(heading) for heading in table.columns}
+    missing = sorted(sources(formulas_of(problem), problem.target) - present)
+    if missing and problem.target not in present:
+        raise CausalError(
+            f"The column {missing[0]!r} is missing. Add it. The columns are: {headings}."
+        )
     if "scope" not in table.columns and not has_scope:
         raise CausalError(
             "The column 'scope' is missing, so what was set cannot be told from what was only "

@@ -21,10 +21,10 @@ from pyro_causal.storage.definition import Definition
 from pyro_causal.storage.entries import NewBudget, Progress
 from pyro_causal.storage.journal import Journal
 from pyro_causal.storage.methods import method_data
-from pyro_causal.study.acting import act
+from pyro_causal.study.acting import act, with_formulas
 from pyro_causal.study.importing import Row, records_of
 from pyro_causal.study.ledger import Ledger
-from pyro_causal.study.oddities import gaps_in, odd_contexts, stray_levels
+from pyro_causal.study.oddities import gaps_in, miscalculations, odd_contexts, stray_levels
 from pyro_causal.study.screening import Screen, Screened, warnings_of
 
 if TYPE_CHECKING:
@@ -98,6 +98,7 @@ class Loop:
 
         (method, background), ledger, budget = self.recipe(), self.ledger, self.ledger.budget.total
         ours = Definition(ledger.problem, method_data(method), self.seed, background.observations)
+        ours = replace(ours, has_prior=background.prior is not None)
         journal = StoredJournal(storage, ours, [NewBudget(budget, step=0)])
         journal.definition.require_same(ours, journal.address.shown, adopts_seed)
         journal.follow(ledger.apply)
@@ -160,7 +161,12 @@ class Loop:
         from pyro_causal.methods.registry import search_for
         from pyro_causal.search.base import Setup
 
-        method, background = self.recipe()
+        (method, background), stored = self.recipe(), self.journal.definition
+        if stored and stored.has_prior and background.prior is None:
+            warn(
+                "This study was started with a prior, and goes on without it, since code is never "
+                "stored. Pass prior= to use it."
+            )
         setup = Setup(self.ledger.problem, self.seed, background, history, budget, warp)
         return search_for(method, setup)
 
@@ -180,6 +186,7 @@ class Loop:
         new = [r for r in readings if r.key not in known]
         for warning in (
             *stray_levels(complete, ledger.problem),
+            *miscalculations(complete, ledger.problem),
             *gaps_in(complete, ledger.history.completed, ledger.problem),
             *warnings_of(new, ledger.problem.target),
         ):
@@ -223,7 +230,8 @@ class Loop:
             record, ledger = self.pending(number), self.ledger
             stages, choose = ledger.stages(record.scope), partial(self._choose, record)
             kinds = ledger.reader.kinds
-            actions, values = act(stages, seen, record.values, kinds, ledger.aliases, choose)
+            given = with_formulas(seen, record.values, ledger.problem)
+            actions, values = act(stages, given, record.values, kinds, ledger.aliases, choose)
             is_news = values.keys() != record.values.keys()
             return [ledger.budget.charged(replace(record, values=values))] if is_news else []
 

@@ -7,8 +7,9 @@ from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.problem.domains import Categorical, text_choices
-from pyro_causal.problem.problem import Problem
-from pyro_causal.problem.values import Value
+from pyro_causal.problem.formulas import computed
+from pyro_causal.problem.problem import Problem, formulas_of
+from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.study.spellings import choice_spelt
 from pyro_causal.tables import TableSource, read_table
 
@@ -32,10 +33,22 @@ def read_observations(source: TableSource, problem: Problem) -> dict[str, list[V
                 table[name] = [
                     respelt[c] if isinstance(c, str) else c for c in table[name].tolist()
                 ]
-    present = [name for name in names if name in needed or name in table.columns]
+    formulas = {n: f for n, f in formulas_of(problem).items() if n in names and n not in table}
+    present = [n for n in names if n not in formulas and (n in needed or n in table.columns)]
     if len(table) < FEWEST_ROWS or any(list(table.columns).count(n) != 1 for n in present):
         return checked_columns(table, present, problem)
-    return {name: _with_gaps(table, name, problem) for name in present}
+    columns = {name: _with_gaps(table, name, problem) for name in present}
+    if formulas:
+        rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+        results = [computed(formulas, row) for row in rows]
+        for name in results[0]:
+            columns[name] = [row[name] if is_usable(row[name]) else None for row in results]
+            if columns[name].count(None) > len(results) - FEWEST_ROWS:
+                raise CausalError(
+                    f"{formulas[name].role} gives a finite number in fewer than {FEWEST_ROWS} of "
+                    "the observations. Check it, and the columns that it reads."
+                )
+    return columns
 
 
 def _with_gaps(table: "pd.DataFrame", name: str, problem: Problem) -> list[Value]:

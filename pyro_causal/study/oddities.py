@@ -1,17 +1,19 @@
 """Warnings of values that are allowed, but are not what they should be."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyro_causal.checks import listing
+from pyro_causal.checks import is_finite_number, listing
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.problem.domains import holds
+from pyro_causal.problem.formulas import computed
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.wording import and_list, counted, level_words
 
@@ -32,6 +34,22 @@ def stray_levels(records: Sequence[Record], problem: Problem) -> Iterator[str]:
                 f"{strays[0].number}{others}. It is kept as given. If that is a slip or another "
                 "unit, correct it."
             )
+
+
+def miscalculations(records: Sequence[Record], problem: Problem) -> Iterator[str]:
+    """A value that was told in spite of its formula may differ by rounding, or as a mean does."""
+    for name, formula in formulas_of(problem).items():
+        for record in (record for record in records if record.samples == 1):
+            told: Any = record.values.get(name)
+            right: Any = computed({name: formula}, record.without(name).values).get(name)
+            are_numbers = is_finite_number(told) and is_finite_number(right)
+            if are_numbers and not math.isclose(told, right, rel_tol=0.01, abs_tol=1e-6):
+                yield (
+                    f"{name!r} is {told:.6g} in trial {record.number}, but its formula gives "
+                    f"{right:.6g}. Correct the trial or the formula; if {name!r} is left out of "
+                    "an outcome, it is computed."
+                )
+                break
 
 
 def gaps_in(

@@ -7,7 +7,9 @@ from dataclasses import replace
 from pyro_causal.checks import as_mapping, as_names, listing
 from pyro_causal.errors import CausalError, Conflict
 from pyro_causal.graph.scope import Scope, contexts_of, in_order
+from pyro_causal.problem.formulas import sources
 from pyro_causal.problem.history import Record
+from pyro_causal.problem.problem import formulas_of
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.reading import Reader
@@ -15,7 +17,7 @@ from pyro_causal.study.reading import Reader
 
 def told(record: Record, outcome: object, reader: Reader, stderr: object = None) -> Record:
     """Complete, or failed if the target is not finite."""
-    reported = reader.outcome(outcome)
+    reported = reader.outcome(outcome, record.values)
     errors = {**record.errors, **reader.errors(stderr, {**record.values, **reported}, record.scope)}
     record = replace(record, errors=errors)
     if is_usable(reported[reader.problem.target]):
@@ -38,7 +40,7 @@ def added(
     record: Record, outcome: object, reader: Reader, scopes: Sequence[Scope], stderr: object
 ) -> Record:
     """A trial from before the study, under one of `scopes` if that could have run it."""
-    reported, target = reader.outcome(outcome), reader.problem.target
+    reported, target = reader.outcome(outcome, {}), reader.problem.target
     if not is_usable(reported[target]):
         raise CausalError(f"The target {target!r} is {reported[target]}; leave this trial out.")
     scope = _widened(record.scope, reported, scopes)
@@ -59,8 +61,12 @@ def corrected(record: Record, outcome: object, ledger: Ledger, stderr: object) -
         )
     # The mistake may be what gave a context its kind.
     reader = ledger.reader_after(r for r in ledger.history.completed if r is not record)
-    kept = {target: record.values[target]} if target in record.values else {}
-    new = told(record, {**kept, **as_mapping(outcome, "outcome", target)}, reader, stderr)
+    given, formulas = as_mapping(outcome, "outcome", target), formulas_of(ledger.problem)
+    # A formula is computed again only if something that it reads has been corrected.
+    stale = {name for name in formulas if not sources(formulas, name).isdisjoint(given)}
+    stale = {name for name in stale if sources(formulas, name) <= {*record.values, *given}}
+    kept = {n: record.values[n] for n in (target, *formulas) if n in record.values.keys() - stale}
+    new = told(record, {**kept, **given}, reader, stderr)
     is_free = record.number not in ledger.asked
     return new if is_free or _set_alike(record, new) else ledger.budget.charged(new)
 

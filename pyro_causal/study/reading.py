@@ -7,7 +7,8 @@ from typing import cast
 from pyro_causal.checks import as_mapping, is_finite_number, listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.problem.domains import Categorical, Real, as_choice, holds
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.formulas import computed, require_computable
+from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.problem.values import Value, is_usable, kind_of, plain
 
 # After a variable's name, it heads the column of its standard errors.
@@ -22,19 +23,26 @@ class Reader:
     kinds: dict[str, str] = field(default_factory=dict)
     labels: dict[str, dict[str, None]] = field(default_factory=dict)
 
-    def outcome(self, outcome: object) -> dict[str, Value]:
-        """Every reported value. The target is a number, though perhaps not a finite one."""
+    def outcome(self, outcome: object, earlier: Mapping[str, Value]) -> dict[str, Value]:
+        """Every reported value, and what formulas make of those and the trial's `earlier` ones.
+
+        The target is a number, though perhaps not a finite one.
+        """
         target = self.problem.target
         reported = as_mapping(outcome, "outcome", target)
         nodes = frozenset(self.problem.graph.nodes)
         for name in reported:
             require_known(name, nodes, "variable")
-        if target not in reported:
+        values = {name: plain(name, value) for name, value in reported.items()}
+        formulas = formulas_of(self.problem)
+        known = {name: value for name, value in earlier.items() if name not in formulas} | values
+        values |= computed(formulas, known)
+        require_computable(formulas, target, known | values)
+        if target not in values:
             raise CausalError(
                 f"The outcome lacks the target {target!r}. Add it, or call fail(trial) if the "
                 "trial gave none."
             )
-        values = {name: plain(name, value) for name, value in reported.items()}
         if not isinstance(values[target], int | float):
             raise CausalError(
                 f"The target {target!r} must be a scalar number, not {reported[target]!r}. If the "

@@ -13,8 +13,9 @@ from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.dynamic import split
+from pyro_causal.problem.formulas import sources
 from pyro_causal.problem.history import History, Record
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.problem.values import is_usable
 from pyro_causal.problem.warp import Warp
 from pyro_causal.study import wild
@@ -85,6 +86,7 @@ class Screen:
         nearest = self._diagram.parents[problem.target].union(problem.constraints)
         self._names[1:] = sorted(self._names[1:], key=lambda name: name not in nearest)
         self._columns = {name: column for column, name in enumerate(self._names)}
+        self._formulas = formulas_of(problem)
         self._good = 1.0 if problem.direction == "maximize" else -1.0
         self._table, self._points = (
             np.empty((0, len(self._names))),
@@ -207,12 +209,17 @@ class Screen:
                     excess * good < 0 or self._breaks(name, table[row, column]),
                 )
                 for row, (excess, peers) in own.items()
+                if name not in self._formulas or not self._is_computable(name, done[row])
                 if row not in real and not any(0 < excess / size <= 2 for size in vouched)
                 if self._is_context[row, column]
                 or not wild.is_uncharted(row, excess, table[:, column], places)
                 if not self._is_explained(row, column, excess, peers, extremes)
             ]
         return sorted(found + self._wild_levels(count), key=lambda reading: reading.position)
+
+    def _is_computable(self, name: str, record: Record) -> bool:
+        """It is then as wild as what it reads, and no more."""
+        return all(is_usable(record.values.get(n)) for n in self._formulas[name].names)
 
     def _breaks(self, name: str, value: float) -> bool:
         bounds = self._problem.constraints.get(name)
@@ -306,7 +313,8 @@ class Screen:
         units = float(np.median([done[peer].samples for peer in peers])) / record.samples
         if units > 1 and abs(excess) < _ERRORS * units**0.5 * (np.nanmax(usual) - np.nanmin(usual)):
             return True
-        parents, children = self._diagram.parents[name], self._diagram.children[name]
+        parents = self._diagram.parents[name]
+        children = self._diagram.children[name].difference(self._formulas)
         for other in (parents | children) & self._columns.keys() - record.scope.keys():
             its = self._columns[other]
             is_label = self._is_label(its, max(row, peers.max()) + 1)
@@ -320,8 +328,9 @@ class Screen:
         found: dict[int, Record] = {}
         for reading in readings:
             record, name = found.get(reading.record.number, reading.record), reading.name
-            if name != self._problem.target and name not in record.scope:
-                record = replace(record, values={**record.values, name: None})
+            spoilt = [name, *(n for n in self._formulas if name in sources(self._formulas, n))]
+            if self._problem.target not in spoilt and name not in record.scope:
+                record = replace(record, values={**record.values, **dict.fromkeys(spoilt)})
             elif record.state == "complete":
                 record = replace(record, state="failed" if reading.is_penalty else "withheld")
             found[record.number] = record
@@ -332,8 +341,9 @@ class Screen:
         last = self._warp[0]
         while (following := max(last + 1, math.floor(last * _GROWTH_BETWEEN_WARPS))) <= count:
             last = following
-        # Steps hand their targets on in the user's units.
-        if last != self._warp[0] and split(self._problem.target)[1] is None:
+        # Steps hand their targets on in the user's units, and a formula gives its own in them.
+        target = self._problem.target
+        if last != self._warp[0] and split(target)[1] is None and target not in self._formulas:
             outcomes = self._table[:last, 0].copy()
             outcomes[[r.position for r in self._wild_among(last) if r.name == self._names[0]]] = (
                 math.nan

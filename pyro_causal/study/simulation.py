@@ -12,9 +12,11 @@ from pyro_causal.estimate import at_most
 from pyro_causal.gp.fitting import checkpoint
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.problem.domains import Categorical
+from pyro_causal.problem.problem import formulas_of
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, is_usable, plain
 from pyro_causal.scm.compiler import scope_rules
+from pyro_causal.scm.labels import for_policy
 from pyro_causal.scm.model import SCM, draw
 from pyro_causal.study.loop import Trial
 from pyro_causal.study.study import BaseStudy, loop_of
@@ -127,7 +129,13 @@ class Simulator:
             return
         # The actions are left out: the study has them exactly, and the model may have rounded them.
         names = [name for name in self.study.problem.graph.nodes if name not in trial.scope]
-        self.report(trial, {name: self._summary(name, draws[name]) for name in names}, samples)
+        if samples > 1:
+            # The formula of some means is not the mean of the formula.
+            for name, formula in formulas_of(self.study.problem).items():
+                read = {n: for_policy(n, draws[n], self.labels) for n in formula.names}
+                draws.setdefault(name, formula(read, torch))
+        outcome = {name: self._summary(name, draws[name]) for name in names if name in draws}
+        self.report(trial, outcome, samples)
 
     def _decide(
         self, trial: Trial, chosen: dict[str, Value], action: str, /, **contexts: torch.Tensor

@@ -1,10 +1,10 @@
 """One optimisation, driven by ask and tell. Nothing loads torch until a search is needed."""
 
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from pyro_causal.checks import as_count, as_mapping, as_seed, require_known
 from pyro_causal.errors import CausalError, warn
@@ -14,6 +14,7 @@ from pyro_causal.notebook import html_table
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import as_budget
 from pyro_causal.problem.history import STATES, Record, is_same
+from pyro_causal.problem.prior_model import PriorModel
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import plain
 from pyro_causal.storage.entries import Correction
@@ -35,14 +36,25 @@ if TYPE_CHECKING:
     import pandas as pd
     from pyro.contrib.gp.models import GPModel
 
+    from pyro_causal.data.prior import Prior
+    from pyro_causal.data.prior.model import BoundPrior
     from pyro_causal.scm.model import SCM
     from pyro_causal.search.base import Search
+    from pyro_causal.search.belief.search import PriorSearch
 
 StudyKind = TypeVar("StudyKind", bound="BaseStudy")
 
 
 def _ingredients(method: AnyMethod, background: Background) -> tuple[AnyMethod, Background]:
     return method, background
+
+
+def bound(prior: "Prior | None", problem: Problem) -> PriorModel | None:
+    if prior is None:
+        return None
+    from pyro_causal.data.prior.model import BoundPrior
+
+    return BoundPrior(prior, problem)
 
 
 class BaseStudy:
@@ -57,6 +69,7 @@ class BaseStudy:
         storage: Storage | None = None,
         *,
         budget: float | None = None,
+        prior: "Prior | None" = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise CausalError(f"A study needs a Problem, not {problem!r}; see pyro_causal.Problem.")
@@ -65,7 +78,7 @@ class BaseStudy:
         ledger, drawn = Ledger(problem, columns), secrets.randbits(63) if seed is None else seed
         ledger.budget.total = budget
         # Not a lambda, which could not be sent to another process.
-        recipe = partial(_ingredients, method, Background(columns))
+        recipe = partial(_ingredients, method, Background(columns, prior=bound(prior, problem)))
         self._loop = Loop(ledger, Journal(ledger.apply), drawn, recipe)
         # This refuses a bad method before anything is stored.
         doubts = doubts_from(columns, problem) if self._search.is_pruned else []
@@ -307,6 +320,8 @@ class BaseStudy:
         identify its answer, as when it leaves alone an action that was always set. It warns if the
         rows are few, do not cover the query, or contradict the mechanisms.
 
+        With a prior it is that model, with the posterior of its parameters as `.parameters`.
+
         Example:
             >>> from pyro_causal import CausalGraph, Real, Study
             >>> graph = CausalGraph([("X", "Y")], confounded=[("X", "Y")])
@@ -320,7 +335,18 @@ class BaseStudy:
         from pyro_causal.data.fitted.trials import Trials
 
         trials, background = self._loop.latest.screened.completed, self._loop.recipe()[1]
+        if background.prior is not None and (own := self._own_model(background, trials)):
+            return own
         return StudySCM(Trials(self.problem, background, trials, self.seed))
+
+    def _own_model(self, background: Background, trials: Sequence[Record]) -> "SCM | None":
+        """None for a prior that is contradicted, and that has no parameter to report."""
+        prior = cast("BoundPrior", background.prior)
+        if doubt := cast("PriorSearch", self._search).contradiction():
+            warn(doubt)
+        if doubt and not prior.has_parameters:
+            return None
+        return prior.scm_given([*background.records, *trials], self.seed)
 
     def diagnostics(self) -> dict[str, float]:
         """Figures about a surrogate that covers several sets; empty for other methods.

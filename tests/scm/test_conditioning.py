@@ -108,8 +108,9 @@ def test_a_models_own_observations_and_factors_count():
         pyro.factor("belief", -0.5 * (level - 4) ** 2)
 
     assert agrees(pc.SCM(model).expectation("Level", seed=0), 10 / 5, widest=0.01)
-    with pytest.warns(pc.CausalWarning, match="does not update their causes"):
-        pc.SCM(model).sample(1)
+    levels = pc.SCM(model).sample(4000, seed=0)["Level"]
+    assert levels.mean() == pytest.approx(10 / 5, abs=0.04)
+    assert levels.var() == pytest.approx(1 / 5, abs=0.03)
 
 
 def computed(equation):

@@ -174,7 +174,6 @@ def test_the_callers_state_is_left_alone():
         ({"do": {"X1": lambda c: c}}, "Unknown context 'c'. Did you mean 'C'"),
         ({"do": {"X1": lambda U2: U2}}, "'U2' is hidden"),
         ({"do": {"X1": lambda X2: X2}}, "cycle: X2 -> X1 -> X2"),
-        ({"do": {"X1": lambda X1: X1}}, "cycle: X1 -> X1"),
         ({"do": {"X1": lambda **seen: 0}}, "does not name its contexts"),
         ({"do": {"X1": lambda C: None}}, "policy for 'X1' returned None"),
         ({"do": {"X1": "high"}}, "'X1' is set to 'high'"),

@@ -1,6 +1,6 @@
 """The Pyro function that runs fitted mechanisms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import pyro
@@ -14,9 +14,35 @@ from pyro_causal.data.table import Column
 from pyro_causal.gp.numerics import isolated
 from pyro_causal.graph.layout import Layout
 from pyro_causal.mechanisms.mechanism import Dataset
+from pyro_causal.problem.expressions import Expression
+from pyro_causal.scm.labels import for_policy
+from pyro_causal.scm.messages import Values
 from pyro_causal.scm.posterior_draws import choose_draw
 
-Site = Continuous | Categorical
+
+@dataclass(frozen=True, eq=False)
+class Computed:
+    """A variable with a formula."""
+
+    variable: Variable
+    inputs: Sequence[Variable]
+    formula: Expression
+
+    def sample(self, site: str, values: Values, draw: torch.Tensor) -> torch.Tensor:
+        return pyro.deterministic(site, self.move(draw, values, values, draw), event_dim=0)
+
+    def move(
+        self, value: torch.Tensor, before: Values, after: Values, draw: torch.Tensor
+    ) -> torch.Tensor:
+        labels = {each.name: each.column.labels for each in self.inputs if each.column.labels}
+        read = {name: for_policy(name, after[name], labels) for name in self.formula.names}
+        return torch.as_tensor(self.formula(read, torch)).double()
+
+    def parameters(self, parents: Collection[str]) -> dict[str, torch.Tensor]:
+        return {}
+
+
+Site = Continuous | Categorical | Computed
 
 
 @dataclass(frozen=True, eq=False)

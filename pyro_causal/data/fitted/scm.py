@@ -15,7 +15,7 @@ from pyro_causal.data.support import (
     warn_if_jointly_outside,
     warn_if_outside,
 )
-from pyro_causal.errors import CausalError, warn
+from pyro_causal.errors import CausalError, NotIdentifiable, warn
 from pyro_causal.estimate import Posterior
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.scm.fitted import FittedSCM
@@ -35,6 +35,7 @@ class LearnedSCM(FittedSCM):
         self._variables = {name: each.variable for name, each in model.mechanisms.items()}
         self._columns = model.covered or {n: each.column for n, each in self._variables.items()}
         self._mechanisms, self._layout = model.mechanisms, model.layout
+        self._unlearned = model.unlearned
         self._is_table = model.covered is None
         self._confounding = Confounding(graph, model.layout)
         self._settled: set[Hashable] = set()
@@ -64,6 +65,8 @@ class LearnedSCM(FittedSCM):
             constants = {n: r.setting for n, r in rules.items() if isinstance(r.setting, Tensor)}
             for name, value in constants.items():
                 self._require_position(name, value)
+            for name in (name for name, rule in rules.items() if rule.is_shift):
+                actions[name] |= self._causes_of_shifted(name)
             self._vet_confounding(question, actions)
             # An action that reaches nothing wanted needs no support from the data.
             reached = diagram.under(actions).ancestors(wanted) - rules.keys()
@@ -86,6 +89,15 @@ class LearnedSCM(FittedSCM):
                     self._vet_groups(name, value, actions, question)
             if not outside and not for_draws:
                 self._vet_combination(setting)
+
+    def _causes_of_shifted(self, name: str) -> frozenset[str]:
+        """A shift is a random policy of these, if nothing hidden moves the natural value."""
+        if self._layout.diagram.siblings[name] or name in self._unlearned:
+            raise NotIdentifiable(
+                f"A shift of {name!r} needs its natural value, which is confounded or was not seen "
+                "in these data. Set it to a level, or by a policy of other variables."
+            )
+        return self._layout.diagram.parents[name]
 
     def _is_for_draws(self, question: Question) -> bool:
         return self._variables.keys() == set(question.targets) and not question.evidence

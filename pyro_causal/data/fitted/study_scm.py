@@ -13,7 +13,8 @@ from pyro_causal.graph.causal_graph import from_diagram
 from pyro_causal.graph.scope import Scope
 from pyro_causal.scm.model import SCM, Rules, Settings
 from pyro_causal.scm.question import Question
-from pyro_causal.scm.runs import Model, Run, Sites
+from pyro_causal.scm.runs import Model, Run
+from pyro_causal.scm.sites import Sites
 from pyro_causal.scm.structure import Structure
 
 
@@ -31,7 +32,7 @@ class StudySCM(LearnedSCM):
         return StudySCM, (self._trials,)
 
     def __call__(self) -> object:
-        return self._structure.under({})()
+        return self._structure.under({}, as_written=True)()
 
     def posterior(
         self, given: Settings | None = None, do: Settings | None = None, *args: Any, **options: Any
@@ -104,8 +105,8 @@ class _Routed(Structure):
         vars(self).update(vars(natural))
         self._route, self.sites = route, _AnySites(natural.sites.shapes, natural.sites.plate_depth)
 
-    def under(self, rules: Rules) -> Model:
-        return self._route(rules)._structure.under(rules)
+    def under(self, rules: Rules, as_written: bool = False) -> Model:
+        return self._route(rules)._structure.under(rules, as_written)
 
     def vectorises(self, rules: Rules) -> bool:
         return self._route(rules)._structure.vectorises(rules)

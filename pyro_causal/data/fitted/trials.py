@@ -13,7 +13,7 @@ import torch
 from scipy.special import ndtri
 
 from pyro_causal.data.fitted.confounding import Actions, rests_on_confounder
-from pyro_causal.data.fitted.model import FittedModel, Site, learn
+from pyro_causal.data.fitted.model import Computed, FittedModel, Site, learn
 from pyro_causal.data.fitted.predictive_check import mispredicts
 from pyro_causal.data.mechanisms.continuous import Continuous
 from pyro_causal.data.mechanisms.variable import Variable, by_input, has_few_values
@@ -124,7 +124,7 @@ class Trials(LearnedModel):
         for name in sorted(self._needed(regime, query)):
             key = self._key(regime, name)
             site, rows = self._site(*key), len(self._data(*key))
-            if rows < _ENOUGH_ROWS:
+            if rows < _ENOUGH_ROWS and not isinstance(site, Computed):
                 yield (
                     f"The mechanism of {name!r} rests on {rows} rows, too few to tell its curve "
                     "from its noise, so errors can be much too small. Run more trials."
@@ -252,6 +252,9 @@ class Trials(LearnedModel):
     def _learn(self, factor: Factor, of_means: bool) -> Site:
         variable, data = self._variables[factor.name], self._data(factor, of_means)
         rng = np.random.default_rng([self._seed, zlib.crc32(factor.name.encode())])
+        formula = self._formulas.get(factor.name)
+        if formula and {*formula.names} <= {*factor.inputs} and not of_means:
+            return Computed(variable, [self._variables[n] for n in factor.inputs], formula)
         if len(data) < _FEWEST_ROWS:
             return learn(variable, [], _of_a_root(variable.column.values), "linear", rng)
         return learn(variable, [self._variables[name] for name in factor.inputs], data, "gp", rng)

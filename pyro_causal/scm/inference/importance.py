@@ -20,7 +20,9 @@ class Importance:
         # A rare cause may be the likely one once the evidence is in, so it must get drawn.
         shapes = pilot.sites.shapes
         last = max(([*shapes].index(name) for name in evidence), default=len(shapes))
-        self._causes = [name for name in [*shapes][:last] if shapes[name].numel() == 1]
+        self._causes = [n for n in [*shapes][:last] if pilot.sites.unit_shape(n).numel() == 1]
+        # Evidence that comes with all its causes is equally likely for every unit.
+        self._is_given_causes = {*[*shapes][: last + 1]} == evidence.keys() and not pilot.sites.dim
 
     def __call__(self, units: Units, proposed: Values | None = None) -> Weighted[torch.Tensor]:
         forced = {**(proposed or {}), **units.repeated(self._evidence)}
@@ -47,6 +49,16 @@ class Importance:
             if name in self._solver.sites or not self._solver.pivots:
                 log_weights += term
         return Weighted(world, log_weights)
+
+    def weighs_alike(self, pilot: Units) -> bool:
+        """Whether all units would get the same weight, and one above zero."""
+        if not self._is_given_causes or self._solver.sites:
+            return False
+        batch = self(pilot)
+        weights = batch.log_weights
+        return not batch.world.scored and bool(
+            weights.isfinite().all() and weights.min() == weights.max()
+        )
 
     def impossibility(self) -> CausalError:
         """The error for when no unit got any weight."""

@@ -127,6 +127,7 @@ class Solver:
             name: float(world[name].double().quantile(0.75) - world[name].double().quantile(0.25))
             for name in self._latent
             if world[name][0].numel() == 1 and not is_discrete(world, name)
+            if name not in world.units.sites.shared
         }
         if not open_sites or not self._steps:
             return

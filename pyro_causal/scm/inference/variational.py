@@ -65,7 +65,7 @@ class Variational:
             log_density -= (
                 constrain.log_abs_det_jacobian(free, value).reshape(units.size, -1).sum(1)
             )
-            proposed[name] = value.reshape(units.size, *units.sites.shapes[name])
+            proposed[name] = value.reshape(units.size, *units.sites.run_shape(name))
         weighted = self._importance(units, proposed)
         return Weighted(weighted.world, weighted.log_weights - log_density)
 

@@ -130,8 +130,10 @@ class Outcome:
         """The standard deviation of a reward like the last one, as far as nothing explains it."""
         if len(self._records) == len(self._lags):
             return 0.0
-        curves = [rival.networks[0].nodes[-1].mechanism.curves[0] for rival in self.rivals]
-        scaled = [(self.surrogate.spread, self.surrogate.gp), *((c.spread, c.gp) for c in curves)]
+        own = self.surrogate.spread, self.surrogate.gp
+        # A formula has no noise of its own, and passes on that of what it reads.
+        curves = [rival.networks[0].nodes[-1].mechanism.curves for rival in self.rivals]
+        scaled = [own, *((c[0].spread, c[0].gp) if c else own for c in curves)]
         noises = [size * math.sqrt(gp.noise_variance * gp.multipliers[-1]) for size, gp in scaled]
         return float(self.weights @ noises)
 

@@ -210,8 +210,11 @@ class JointSearch(Search):
         if setup.is_flat or not is_plain:
             return not setup.is_flat
         # A mediator may already lead the way to outcomes that differ.
-        outcomes = [each.nodes[-1].mechanism for r in target.rivals for each in r.networks]
-        return any(map(has_signal, [target.surrogate.gp, *(m.curves[0].gp for m in outcomes)]))
+        networks = [each for rival in target.rivals for each in rival.networks]
+        if any(each.nodes[-1].mechanism.formula for each in networks):
+            return True
+        curves = (curve for each in networks for curve in each.outcome_curves)
+        return any(map(has_signal, [target.surrogate.gp, *(curve.gp for curve in curves)]))
 
     def _from_the_design(
         self, number: int, sets: np.ndarray, rng: np.random.Generator

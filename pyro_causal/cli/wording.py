@@ -86,7 +86,17 @@ def _aligned(columns: list[list[str]]) -> list[str]:
     return ["  " + "   ".join(row) for row in zip(*padded, strict=True)]
 
 
+# A password may hold any sign, so these take as much as could be one.
+_BEFORE_HOST = re.compile(r"(:/+[^\s:/]{0,200}:)(?!password@host/)[^\n]{1,1000}@")
+_WITHOUT_SCHEME = re.compile(r"""(?<![^\s'"=])([\w.-]{2,200}:)(?!/)\S{1,1000}@""")
+_AS_OPTION = re.compile(
+    r"""((?:password|passwd|pwd) ?= ?)(?:'[^'\n]*'|"[^"\n]*"|\S+?(?=['"]?[.,:]?(?:\s|$)))""",
+    re.IGNORECASE,
+)
+
+
 def without_passwords(message: str) -> str:
     """A URL that was typed in the wrong place is repeated by whatever refuses it."""
-    message = re.sub(r"(:/+[^\s:/]*:)(?!password@)\S+@", r"\1***@", message)
-    return re.sub(r"(?<=password=)[^\s&']+", "***", message)
+    # Options go first, since an @ in one would pass for the end of a password before the host.
+    message = _AS_OPTION.sub(r"\1***", message)
+    return _WITHOUT_SCHEME.sub(r"\1***@", _BEFORE_HOST.sub(r"\1***@", message))

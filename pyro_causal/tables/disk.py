@@ -1,6 +1,7 @@
 """Reading a file within a limit, and replacing one atomically."""
 
 import os
+import re
 import secrets
 import shutil
 from contextlib import suppress
@@ -9,10 +10,15 @@ from pathlib import Path
 from pyro_causal.errors import CausalError
 from pyro_causal.tables.limits import require_within
 
+_URL = re.compile(r"\s*[a-z][\w+]+://", re.IGNORECASE)
+
 
 def as_path(path: object, argument: str) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise CausalError(f"{argument} must be the path of a file, not {path!r}.")
+    if isinstance(path, str) and _URL.match(path):
+        # It is not repeated, since it may hold a password.
+        raise CausalError(f"{argument} must be the path of a file on this machine, not a URL.")
     return Path(os.path.expanduser(path))
 
 

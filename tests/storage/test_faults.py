@@ -1,14 +1,20 @@
+import os
 import random
 import resource
 import shutil
+import signal
 import socket
+import sqlite3
+import threading
 import traceback
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
 
 import pyro_causal as pc
+from pyro_causal.cli import main
+from pyro_causal.storage import database as transactions
 from tests.storage.systems import SIMPLE, assert_same_trials, contents, run_simple, sql
 
 
@@ -82,6 +88,20 @@ def test_a_connection_lost_within_a_call_changes_nothing(server, database):
         "postgresql://me:hunter2@{}x/db",
         "mysql://me:hunter2@{}/db",
         "host={} password=hunter2",
+        "host={} password = 'a hunter2'",
+        "Host={};Pwd=hunter2",
+        "me:hunter2@{}/db",
+        "postgresql://me:hunter2@{}/db\0",
+        "postgresql://me%3Ahunter2@{}/db",
+        "postgresql://{}/db?user=me@corp&password=hunter2",
+        "postgresql://{}/db?password=x@hunter2",
+        "postgresql://{}?password=x@hunter2",
+        "postgresql://{}/db?password=x&hunter2=y",
+        "postgresql://{}/db&password=hunter2",
+        "postgresql://{}/db;Password=hunter2",
+        "postgresql://{}/db?sslmode=require?password=hunter2",
+        "postgresql://{}/db?connect_timeout=1;sslpassword=hunter2",
+        "postgresql:///db?host={}&port=1;password=hunter2",
     ],
 )
 def test_no_error_shows_a_password(url, tmp_path, monkeypatch):
@@ -93,6 +113,114 @@ def test_no_error_shows_a_password(url, tmp_path, monkeypatch):
             pc.Study(SIMPLE, storage=url.format("{}:{}".format(*closed.getsockname())))
     assert "hunter2" not in "".join(traceback.format_exception(caught.value))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "postgresql://me:hunter2@host/db",
+        "postgresql://me:a hunter2@host/db",
+        "postgresql://host:5432/db?password=a@hunter2",
+        "postgresql://host/db?PASSWORD=a&hunter2",
+        "postgresql://host/db?password=a'hunter2",
+        "me:hunter2@host/db",
+        "host=h password='a hunter2'",
+    ],
+)
+def test_a_url_in_the_wrong_place_does_not_show_its_password(url, capsys):
+    assert main(["scopes", url]) == 2
+    with pytest.raises(SystemExit):
+        main([url])
+    assert "hunter2" not in capsys.readouterr().err
+
+
+def test_a_url_given_as_a_table_is_not_repeated():
+    with pytest.raises(pc.CausalError, match=r"^A table must be .* not a URL\.$"):
+        pc.Study(SIMPLE, observations="postgresql://me:hunter2@host/db")
+
+
+@pytest.mark.parametrize("driver", ["pg8000", "asyncpg", "psycopg_async", "nothing"])
+def test_another_driver_is_refused_with_a_remedy(driver):
+    with pytest.raises(pc.StorageError, match=f"driver '{driver}'.*start the URL with postgresql:"):
+        pc.Study(SIMPLE, storage=f"postgresql+{driver}:///db")
+
+
+@pytest.mark.parametrize(("encoding", "driver"), [("SQL_ASCII", ""), ("LATIN1", "+psycopg2")])
+def test_a_database_of_any_encoding_holds_a_study(server, database, encoding, driver):
+    name = database.rpartition("/")[2]
+    server.execute(f"DROP DATABASE {name}")
+    server.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0")
+    url = database.replace(":", f"{driver}:", 1) + "?study=Größe"
+    actions = {"Łódź": pc.Categorical(["東", "é"])}
+    problem = pc.Problem(pc.CausalGraph([("Łódź", "Y")]), "Y", actions, "maximize")
+    pc.Study(problem, "random", storage=url).add_trials({"Łódź": ["東"], "Y": [1]}, scope="Łódź")
+    assert pc.Study.load(url).to_dataframe()["Łódź"].tolist() == ["東"]
+
+
+def test_sqlite_is_given_its_options_by_keyword(file, monkeypatch):
+    connect = sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", lambda path, **options: connect(path, **options))
+    assert pc.Study(SIMPLE, seed=3, storage=file).seed == 3
+
+
+# These keep a writer from connecting, from beginning and from committing.
+LOCKS = ["BEGIN EXCLUSIVE", "BEGIN IMMEDIATE", "BEGIN; SELECT * FROM pyro_causal_format"]
+ROW = {"X": [0.5], "C": [0.0], "Y": [1.0]}
+
+
+@contextmanager
+def locked(file, lock):
+    with closing(sqlite3.connect(file, isolation_level=None, check_same_thread=False)) as holder:
+        holder.executescript(lock)
+        yield holder
+
+
+@contextmanager
+def soon(action, *arguments):
+    timer = threading.Timer(0.25, action, arguments)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+
+
+@contextmanager
+def stopped_by_ctrl_c():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught, soon(os.kill, os.getpid(), signal.SIGINT):
+            yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert not isinstance(caught.value.__context__, pc.StorageError)
+
+
+@pytest.mark.parametrize("lock", LOCKS)
+def test_a_wait_for_a_file_ends_with_ctrl_c_the_limit_or_the_lock(file, lock, monkeypatch):
+    study = pc.Study(SIMPLE, "random", storage=file)
+    with locked(file, lock) as holder:
+        with stopped_by_ctrl_c():
+            study.add_trials(ROW, scope="X")
+        with monkeypatch.context() as patch:
+            patch.setattr(transactions, "SECONDS_TO_WAIT", 0)
+            with pytest.raises(pc.StorageError, match=r"was locked.*Nothing was changed"):
+                study.add_trials(ROW, scope="X")
+        with soon(holder.rollback):
+            assert study.add_trials(ROW, scope="X") == [0]
+    assert len(pc.Study.load(file).to_dataframe()) == 1
+
+
+def test_a_wait_for_a_server_ends_with_ctrl_c(database):
+    import psycopg
+
+    study = pc.Study(SIMPLE, "random", storage=database)
+    with psycopg.connect(database) as holder:
+        holder.execute("SELECT * FROM pyro_causal_studies FOR UPDATE")
+        with stopped_by_ctrl_c():
+            study.add_trials(ROW, scope="X")
+    assert study.add_trials(ROW, scope="X") == [0]
 
 
 @pytest.mark.parametrize(

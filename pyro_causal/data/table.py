@@ -1,7 +1,7 @@
 """Checking a table of observations. No row is ever dropped."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
 from pyro_causal.tables import TableSource, read_table
+from pyro_causal.tables.labels import in_one_case
+from pyro_causal.tables.times import with_seconds
 
 MOST_CATEGORIES = 50
 
@@ -52,8 +54,8 @@ def _checked(data: pd.DataFrame, names: list[str], fewest_rows: int) -> dict[str
             f"Too few rows: the columns {listing(names)} have {len(data)}, and at least "
             f"{fewest_rows} are needed. Collect more data."
         )
-    from_file = bool(data.attrs.get("read_from"))
-    return {name: _read(name, data[name], from_file) for name in names}
+    from_file, choices = bool(data.attrs.get("read_from")), data.attrs.get("choices", {})
+    return {name: _read(name, data[name], from_file, choices.get(name, ())) for name in names}
 
 
 def _require_column(data: pd.DataFrame, name: str) -> None:
@@ -71,7 +73,10 @@ def _require_column(data: pd.DataFrame, name: str) -> None:
         )
 
 
-def _read(name: str, series: pd.Series, from_file: bool) -> Column:
+def _read(name: str, series: pd.Series, from_file: bool, choices: Collection[object]) -> Column:
+    series = with_seconds(name, series)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        choices = [*choices, *series.cat.categories]
     is_text = not pd.api.types.is_numeric_dtype(series)
     if is_text:
         series = series.astype(object).map(
@@ -83,7 +88,7 @@ def _read(name: str, series: pd.Series, from_file: bool) -> Column:
         # In a file, a label such as 1 beside A and B has been read as a number.
         labels = series.map(str) if from_file else series
         if all(isinstance(label, str) for label in labels):
-            return _categories(name, labels)
+            return _categories(name, in_one_case(name, labels, choices))
     _refuse(name, series, numbers.isna(), "has text among its numbers", "Correct them")
     if pd.api.types.is_complex_dtype(numbers):
         raise CausalError(f"The column {name!r} holds complex numbers; give real ones.")

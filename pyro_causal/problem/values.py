@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from pyro_causal.checks import is_finite_number
 from pyro_causal.errors import CausalError
+from pyro_causal.tables.times import in_seconds
 
 # Text is a category, a tuple is a vector, and None is a value that was not measured.
 Value: TypeAlias = bool | int | float | str | tuple[float, ...] | None
@@ -13,11 +14,12 @@ MOST_ELEMENTS = 10_000
 
 
 def plain(name: str, value: Any) -> Value:
-    """Convert a number, text, array or tensor to plain Python."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+    """Convert a number, text, array or tensor to plain Python. A duration or date is seconds."""
     if type(value) is float:
         return value
+    value = in_seconds(name, value)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, list | tuple):
         elements = _flattened(name, value)
         return elements[0] if len(elements) == 1 else _vector(name, elements)

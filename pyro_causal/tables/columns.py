@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from datetime import timedelta
 from typing import Any
 
 from pyro_causal.errors import CausalError
@@ -94,6 +95,8 @@ def _meaning(cell: str, decimal_for: Mapping[str, str], booleans: Mapping[str, b
 
 def _stored(cell: object) -> object:
     """A workbook's typed cell. It stores whole numbers as floats; dates become ISO text."""
+    if isinstance(cell, timedelta):
+        cell = cell.total_seconds()
     if not isinstance(cell, float):
         return cell if isinstance(cell, int) else str(cell)
     is_whole = cell.is_integer() and abs(cell) <= LARGEST_EXACT

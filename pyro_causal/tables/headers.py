@@ -3,12 +3,13 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
 from pyro_causal.tables.spellings import unguard
+from pyro_causal.tables.units import without_unit
 
 ROWS_SEARCHED = 100
 
@@ -46,10 +47,10 @@ class Header:
 
 
 class Names:
-    """The column names that a caller knows of."""
+    """The column names that a caller knows of. A heading may add a unit, except to `unitless`."""
 
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = names
+    def __init__(self, names: Sequence[str], unitless: Collection[str] = ()) -> None:
+        self.names, self._unitless = names, unitless
         self._by_key: list[dict[str, list[str]]] = [defaultdict(list) for _ in _KEYS]
         for key, by_key in zip(_KEYS, self._by_key, strict=True):
             for name in names:
@@ -92,6 +93,14 @@ class Names:
         return found
 
     def _candidates(self, heading: str) -> tuple[int, list[str]]:
+        looseness, found = self._named(heading)
+        for bare in () if found else without_unit(_tidy(heading)):
+            more, names = self._named(bare)
+            if found := [name for name in names if name not in self._unitless]:
+                return looseness + more, found
+        return looseness, found
+
+    def _named(self, heading: str) -> tuple[int, list[str]]:
         for looseness, key in enumerate(_KEYS if heading else ()):
             if found := self._by_key[looseness].get(key(heading)):
                 return looseness, found

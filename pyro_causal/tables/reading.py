@@ -12,8 +12,9 @@ from pyro_causal.tables.decoding import decode
 from pyro_causal.tables.delimited import read_delimited
 from pyro_causal.tables.disk import as_path, read_bytes
 from pyro_causal.tables.headers import Names
+from pyro_causal.tables.labels import in_one_case
 from pyro_causal.tables.sheet import Sheet
-from pyro_causal.tables.totals import refuse_totals
+from pyro_causal.tables.times import in_seconds, with_seconds
 from pyro_causal.tables.workbook import is_workbook, read_workbook
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def read_table(
     *,
     text: Iterable[str] = (),
     numbers: Iterable[str] = (),
+    unitless: Iterable[str] = (),
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -36,27 +38,47 @@ def read_table(
 
     A file's rows are indexed by their numbers in a spreadsheet. Text among numbers is kept, for
     the caller to complain of. `attrs["headings"]` lists all the headings, and `attrs["read_from"]`
-    names the file, or is None. A DataFrame or mapping keeps its values, and needs exact names.
+    names the file, or is None. A file's summary rows are left out, with a warning. A DataFrame or
+    mapping keeps its rows, and needs exact names, and its durations and dates become seconds.
+    Labels that differ only in case are given one spelling.
 
     Args:
         source: The path of a CSV, TSV or xlsx file, a DataFrame, or a mapping of columns.
         names: The names that the caller knows of.
-        text: Columns of labels, in which only an empty cell is missing.
+        text: Columns of labels, in which only an empty cell is missing. If it maps them to their
+            known labels, those are the spellings that are used; if not, their case is kept.
         numbers: Columns that cannot hold labels, so that "yes" and "no" are booleans.
+        unitless: Names that a heading with a unit, such as "Samples (mL)", does not stand for.
         decimal: "." or ",", to settle numbers such as 1,234.
         encoding: The code page of a text file.
         sheet: The title of a workbook's sheet.
     """
-    import pandas as pd
-
-    names = as_names(names, "names")
+    names, choices = as_names(names, "names"), dict(text) if isinstance(text, Mapping) else {}
+    text, numbers = as_names(text, "text"), as_names(numbers, "numbers")
     if decimal is not None:
         require_known(decimal, (".", ","), "decimal mark")
-    if not isinstance(source, str | os.PathLike):
-        return _from_memory(source, names)
-    found = _read_sheet(source, Names(names), encoding, sheet)
-    columns = typed_columns(found, as_names(text, "text"), as_names(numbers, "numbers"), decimal)
-    refuse_totals(found, columns)
+    if isinstance(source, str | os.PathLike):
+        found = _read_sheet(source, Names(names, as_names(unitless, "unitless")), encoding, sheet)
+        frame = _from_sheet(found, text, numbers, decimal)
+    else:
+        frame = _from_memory(source, names)
+    for name in frame.columns:
+        if name in choices or name not in text:
+            frame[name] = in_one_case(name, frame[name], choices.get(name, ()))
+    frame.attrs["choices"] = choices
+    return frame
+
+
+def _from_sheet(
+    found: Sheet, text: tuple[str, ...], numbers: tuple[str, ...], decimal: str | None
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    # Imported here, since it loads numpy.
+    from pyro_causal.tables.summaries import without_summaries
+
+    found = without_summaries(found)
+    columns = typed_columns(found, text, numbers, decimal)
     index = pd.Index(found.rows, dtype="int64")
     frame = pd.DataFrame(
         {name: pd.Series(values, index, _dtype(values)) for name, values in columns.items()}, index
@@ -108,12 +130,19 @@ def _from_memory(source: object, names: tuple[str, ...]) -> "pd.DataFrame":
             "A table must be a pandas DataFrame, a mapping from names to columns, or the path of "
             f"a CSV, TSV or xlsx file, not {type(source).__name__}."
         )
+    for name in frame.columns:
+        frame[name] = with_seconds(name, frame[name])
     frame.attrs = {"read_from": None, "headings": tuple(headings)}
     return frame
 
 
 def _as_column(name: str, column: Any) -> list[Any]:
-    values = column.tolist() if hasattr(column, "tolist") else column
+    values = _as_python(name, column)
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise CausalError(f"The column {name!r} is {column!r}. Give a list with a value a row.")
-    return [value.tolist() if hasattr(value, "tolist") else value for value in values]
+    return [value if type(value) is float else _as_python(name, value) for value in values]
+
+
+def _as_python(name: str, value: Any) -> Any:
+    value = in_seconds(name, value)
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,9 +1,13 @@
+from datetime import date, timedelta
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import pyro_causal as pc
 from benchmarks.estimation import CASES
 from pyro_causal.data.table import read_columns
+from pyro_causal.problem.values import plain
 
 CASE = CASES["linear_back_door"]
 
@@ -88,3 +92,49 @@ def test_a_fault_in_a_file_names_the_file(tmp_path, content, message):
     (tmp_path / "data.csv").write_text(content)
     with pytest.raises(pc.CausalError, match=f"data.csv: .*{message}"):
         read_columns(tmp_path / "data.csv", ["Dose", "Y"], fewest_rows=1)
+
+
+@pytest.mark.parametrize("asked", ["TB", "tb", "Tb "])
+def test_a_label_in_two_cases_has_one_effect(tmp_path, asked):
+    frame = pd.DataFrame({"X": ["LB", "LB", "TB", "tb"] * 6, "Y": [0.1, -0.1, 4, 6] * 6})
+    frame.to_csv(tmp_path / "data.csv")
+    for source in (frame, tmp_path / "data.csv"):
+        with pytest.warns(pc.CausalWarning, match="'tb' is read as 'TB'"):
+            found = pc.estimate_effect(pc.CausalGraph([("X", "Y")]), source, "Y", {"X": asked})
+        assert found.mean == pytest.approx(5, abs=0.05)
+
+
+def test_declared_categories_stay_apart():
+    frame = pd.DataFrame({"X": pd.Categorical(["mM", "MM", "uM"])})
+    assert read_columns(frame, ["X"], 1)["X"].labels == ("MM", "mM", "uM")
+
+
+@pytest.mark.parametrize("kind", ["timedelta64", "datetime64"])
+@pytest.mark.parametrize("unit", ["s", "us", "ns"])
+def test_times_are_seconds_whatever_their_storage(kind, unit):
+    array = np.array([20, 90], f"{kind}[s]").astype(f"{kind}[{unit}]")
+    series = pd.Series(array)
+    frames = [series.astype(dtype).to_frame("T") for dtype in (series.dtype, object, "category")]
+    for source in (*frames, {"T": array}, {"T": list(array)}, {"T": series}):
+        assert read_columns(source, ["T"], 1)["T"].values.tolist() == [20, 90]
+    assert plain("T", array) == plain("T", series) == (20, 90)
+    assert plain("T", array[0]) == plain("T", series[0]) == 20
+    with pytest.raises(pc.CausalError, match="'T' has missing values"):
+        read_columns(series.shift().to_frame("T"), ["T"], 1)
+
+
+def test_single_times_are_seconds():
+    assert plain("T", timedelta(minutes=2)) == 120
+    assert plain("T", date(1970, 1, 2)) == plain("T", pd.Timestamp("1970-01-02 01:00+01")) == 86_400
+    assert plain("T", np.datetime64("1970-02")) == 31 * 86_400
+    assert np.isnan([plain("T", pd.NaT), plain("T", np.timedelta64("NaT", "s"))]).all()
+    with pytest.raises(pc.CausalError, match=r"'T' is a duration in months.*Give it as a number"):
+        plain("T", np.timedelta64(1, "M"))
+
+
+def test_a_treatment_may_be_a_duration():
+    seconds = np.arange(40)
+    frame = pd.DataFrame({"T": pd.to_timedelta(seconds, "s"), "Y": 2 * seconds + seconds % 2 / 10})
+    do = {"T": np.timedelta64(10**10, "ns")}
+    found = pc.estimate_effect(pc.CausalGraph([("T", "Y")]), frame, "Y", do)
+    assert found.mean == pytest.approx(20, abs=0.1)

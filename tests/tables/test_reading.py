@@ -2,6 +2,7 @@ import io
 import subprocess
 import sys
 import zipfile
+from datetime import timedelta
 
 import openpyxl
 import pandas as pd
@@ -55,6 +56,8 @@ SAVED = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "header": CLEAN.replace("Site,Größe,dose_mg", " SITE\xa0,GRÖSSE, Dose\xa0mg"),
+    "units": CLEAN.replace("Größe,dose_mg", "Größe (µm²),Dose mg [mg/(kg d)]"),
+    "row of units": CLEAN.replace("Ok\n", "Ok\n,µm,(per day),-\n"),
     "title": "Site\nTrial 3, spring\n\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n,,,\n\n \n"),
     "extra columns": "".join(f",{n},{line},\n" for n, line in enumerate(CLEAN.splitlines())),
@@ -85,6 +88,34 @@ def test_exact_headings_come_first(read):
     assert read("X,x \n1,2\n", ["x", "X"]).to_dict("list") == {"x": [2], "X": [1]}
     assert read("X,Y\n1,2\n", ["x", "X"]).to_dict("list") == {"X": [1]}
     assert read("x,X\n1,2\n", ["X"]).to_dict("list") == {"X": [2]}
+
+
+@pytest.mark.parametrize(
+    "heading", ["Dose(mM)", "dose [% w/v]", "Dose / mg/L", '"Dose, °C"', "Dose in µM", "Dose_mM"]
+)
+def test_a_heading_may_have_a_unit(read, heading):
+    assert read(f"{heading},Dose (SD)\n1,2", ["Dose"]).to_dict("list") == {"Dose": [1]}
+    assert read(f"{heading},DOSE\n1,2", ["Dose"]).to_dict("list") == {"Dose": [2]}
+    assert read(f"{heading},Y\n1,2", ["Dose"], unitless=["Dose"]).shape == (1, 0)
+
+
+@pytest.mark.parametrize("heading", ["Y (s.e.m.)", "Y[t-1]", "Y/Weight", "Y_min", "Y A", "Z (uM)"])
+def test_another_quantity_is_not_taken_for_a_name_with_a_unit(read, heading):
+    assert read(f"X,{heading}\n1,2", ["X", "Y", "Z (mM)"]).columns.tolist() == ["X"]
+
+
+def test_a_label_in_two_cases_is_one_label(read):
+    content = "X\ntb\nLB\nTB\nTB"
+    with pytest.warns(pc.CausalWarning, match="'X' has labels.*'tb' is read as 'TB'"):
+        assert read(content, ["X"])["X"].tolist() == ["TB", "LB", "TB", "TB"]
+    assert {*read(content, ["X"], text={"X": ["Tb", "LB"]})["X"]} == {"Tb", "LB"}
+    assert {*read(content, ["X"], text={"X": ["tb", "TB"]})["X"]} == {"tb", "TB", "LB"}
+    assert read("X\nAA\nAa\naa", ["X"])["X"].tolist() == ["AA", "Aa", "aa"]
+
+
+def test_a_duration_in_a_workbook_is_seconds(read):
+    content = workbook(Data=[["X"], [timedelta(hours=25)], [timedelta(seconds=1.5)]])
+    assert read(content, ["X"])["X"].tolist() == [90_000, 1.5]
 
 
 def test_absent_names_are_left_to_the_caller(read):
@@ -140,7 +171,7 @@ REFUSED = [
     ('X,Y\n1,"a\n2,b\n3,"c\n', "row 2.*quote is not closed"),
     ("X,Y,X\n1,2,3", "2 columns named 'X', such as columns A and C"),
     ("X,ab\n1,2", "row 1: the heading 'ab' could be any of 'Ab', 'AB'"),
-    ("Plot,X\na,1\nb,2\nTotal,3", "row 4, column 'X': the row 'Total' sums up"),
+    ("X (mM),X (uM)\n1,2", "2 columns named 'X'"),
     ("\n \n", "is empty"),
     (b"\x89PNG\0\0\1\2", "not text"),
     (CLEAN.encode("utf-16")[:-1], "damaged"),

@@ -24,6 +24,8 @@ from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.graph.derivation import World, derive
 from pyro_causal.graph.diagram import Diagram, Names
 from pyro_causal.tables import TableSource
+from pyro_causal.tables.labels import label_spelt
+from pyro_causal.tables.times import in_seconds
 
 _FEWEST_ROWS = 20
 _ROWS_FOR_EACH_SLOPE = 3
@@ -65,8 +67,8 @@ def estimate_effect(
     if not isinstance(do, Mapping):
         raise CausalError(f"do must map each treatment to a value, as in {{'X': 1}}; got {do!r}.")
     treatments, outcomes = read_query(graph, do, outcome)
-    labelled = {name for name in do if isinstance(do[name], str)}
-    frame = as_frame(data, graph.nodes, text=labelled, numbers={outcome, *do} - labelled)
+    labelled = {name: () for name in do if isinstance(do[name], str)}
+    frame = as_frame(data, graph.nodes, text=labelled, numbers={outcome, *do} - {*labelled})
     world, columns = _plan(diagram, frame, treatments, outcomes)
     if labels := columns[outcome].labels:
         raise CausalError(
@@ -109,15 +111,17 @@ def _slopes(world: World, columns: Mapping[str, Column]) -> int:
 
 def _number(column: Column, value: Any) -> float:
     """A treatment's value as its column stores it."""
+    value = in_seconds(column.name, value)
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if column.labels:
-        if not isinstance(value, str) or value.strip() not in column.labels:
+        label = label_spelt(value.strip(), column.labels) if isinstance(value, str) else None
+        if label is None:
             raise CausalError(
                 f"do sets {column.name!r} to {value!r}, a label that is not in its column. "
                 f"Choose from: {listing(column.labels)}."
             )
-        return float(column.labels.index(value.strip()))
+        return float(column.labels.index(label))
     if not is_finite_number(value):
         raise CausalError(
             f"do sets {column.name!r} to {value!r}, but its column holds numbers. Give a finite "

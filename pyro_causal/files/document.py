@@ -13,6 +13,16 @@ from pyro_causal.files.text import read_text
 _Kind = TypeVar("_Kind")
 _POSITION = re.compile(r" \(at (?:line ([0-9]+), column [0-9]+|end of document)\)")
 _INDENT = re.compile(r"(?m)^[^\S\n]+")
+# The parser's time and memory grow with the square of this.
+MOST_KEY_PARTS = 16
+_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?+|'[^'\n]*+'?+)"""
+_NEXT_PART = rf"[ \t]*+\.[ \t]*+{_PART}"
+# Comments and long strings are matched so that the dots in them are passed over.
+_KEY = re.compile(
+    r'#.*|"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|'
+    r"'{3}(?:[^']|'(?!''))*+'{0,5}|"
+    rf"{_PART}(?:{_NEXT_PART}){{0,{MOST_KEY_PARTS - 1}}}+(?P<surplus>{_NEXT_PART})?"
+)
 _REMEDIES = {
     r"[“”„\u2018\u2019]": 'Replace the curly quotes by straight ones (").',
     r"[\xa0\u202f\u200b\u3000]": "Replace the non-breaking or invisible space by a plain one.",
@@ -31,6 +41,12 @@ _REMEDY = (
 def read_document(path: Path) -> dict[str, Any]:
     # Text pasted from a web page is often indented with non-breaking spaces.
     text = _INDENT.sub(" ", read_text(path))
+    if key := next((key for key in _KEY.finditer(text) if key["surplus"]), None):
+        number = text.count("\n", 0, key.start()) + 1
+        raise CausalError(
+            f"{path}, line {number}: a key has more than the limit of {MOST_KEY_PARTS} dotted "
+            "parts. Put quotes around a name that has dots in it."
+        )
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -1,9 +1,10 @@
 """A graph as it was drawn, with its latent variables, and what the marks on it mean."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from pyro_causal.errors import CausalError
+from pyro_causal.errors import CausalError, warn
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.graph.diagram import closure, step
 from pyro_causal.tables.limits import require_within
@@ -14,6 +15,14 @@ MOST_EDGES = 100_000
 Marks = Mapping[str, object]
 
 _ARROWS = ("->", "<-", "<->")
+_TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0")
+_LATENT = ("latent", "hidden", "unobserved")
+# DoWhy's name for a hidden cause, and labels like it. "Latent heat" and "Hidden units" are not.
+_LATENT_NAME = re.compile(r"unobserved[ _]?confounders?", re.IGNORECASE)
+_LATENT_LABEL = re.compile(
+    r"^(?:unobserved|unmeasured)|\((?:unobserved|unmeasured|latent|hidden)\)|"
+    r"^(?:latent|hidden)(?:[ _](?:confounder|variable|(?:common )?cause)s?)?(?: ?\(.*\))?$"
+)
 
 
 @dataclass
@@ -25,13 +34,13 @@ class Drawing:
 
     def add_node(self, name: str, marks: Marks | None = None) -> None:
         marks = marks or {}
-        if _flag(marks, "selected"):
+        if _flag(marks, "selected") or _letter(marks, "s"):
             raise CausalError(
                 f"{name!r} is marked as selected, but selection bias is not supported. Remove the "
                 "mark if the data were not selected on it."
             )
-        hidden = any(_flag(marks, key) for key in ("latent", "hidden", "unobserved"))
-        self.nodes[name] = self.nodes.get(name) or hidden or _flag(marks, "observed") is False
+        was_latent = self.nodes[name] if name in self.nodes else _LATENT_NAME.fullmatch(name)
+        self.nodes[name] = _is_latent(marks) or bool(was_latent and not _flag(marks, "observed"))
         require_within("The graph", len(self.nodes), MOST_NODES, "variables")
 
     def add_edge(self, first: str, arrow: str, second: str, marks: Marks | None = None) -> None:
@@ -41,6 +50,11 @@ class Drawing:
             raise CausalError(
                 f"The edge between {first!r} and {second!r} is undirected. Give it a direction "
                 "with ->, or write <-> for a hidden common cause."
+            )
+        if marks and any(_word(marks.get(key)) in _TRUE for key in (*_LATENT, "selected")):
+            warn(
+                f"The edge between {first!r} and {second!r} has a mark for variables, which is "
+                "ignored there. Mark a variable in a statement of its own, as in U [latent]."
             )
         self.add_node(first)
         self.add_node(second)
@@ -61,6 +75,21 @@ class Drawing:
         return whole.project(name for name in self.nodes if name not in latent)
 
 
+def _is_latent(marks: Marks) -> bool:
+    if not marks:
+        return False
+    flags, observed = [_flag(marks, key) for key in _LATENT], _flag(marks, "observed")
+    if any(flags) or observed is False or _letter(marks, "l") or _letter(marks, "u"):
+        return True
+    is_stated = observed or False in flags
+    return not is_stated and bool(_LATENT_LABEL.search(_word(marks.get("label", ""))[:200]))
+
+
+def _letter(marks: Marks, key: str) -> bool:
+    """One of dagitty's short marks. With a number, the letter is some other attribute."""
+    return _word(marks.get(key)) in ("true", "yes")
+
+
 def _drawn_arrow(marks: Marks) -> str:
     if _flag(marks, "bidirected") or _flag(marks, "confounded"):
         return "<->"
@@ -76,9 +105,9 @@ def _flag(marks: Marks, key: str) -> bool | None:
     if marks.get(key) is None:
         return None
     word = _word(marks[key])
-    if word not in ("true", "yes", "1", "false", "no", "0"):
+    if word not in _TRUE + _FALSE:
         raise CausalError(f"The mark {key}={marks[key]!r} is neither true nor false. Write either.")
-    return word in ("true", "yes", "1")
+    return word in _TRUE
 
 
 def _word(value: object) -> str:

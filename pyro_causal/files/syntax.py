@@ -1,10 +1,12 @@
 """Parsing DOT, dagitty and bare edges, which share most of their grammar."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import NoReturn
 
-from pyro_causal.errors import CausalError
+from pyro_causal.errors import CausalError, warn
 from pyro_causal.files.drawing import Drawing
+from pyro_causal.files.spaces import with_whole_names
 from pyro_causal.files.tokens import Token, tokens
 
 MOST_DEPTH = 50
@@ -17,23 +19,26 @@ Defaults = dict[str, dict[str, str]]
 
 def parse_graph(text: str) -> Drawing:
     """A whole graph. Without `digraph {` or `dag {`, the text is a bare list of edges."""
-    parser = _Parser(text, Drawing())
+    found, doubts = with_whole_names(tokens(text))
+    parser = _Parser(found, Drawing())
     try:
         parser.graph()
     except CausalError as error:
         raise CausalError(f"line {parser.line}: {error}") from None
+    for doubt in doubts:
+        warn(doubt)
     return parser.drawing
 
 
 def parse_chain(text: str, drawing: Drawing) -> None:
     """Add one chain of edges. Its end is known, so a name may hold spaces without quotes."""
-    _Parser(text, drawing).lone_chain()
+    _Parser(tokens(text), drawing).lone_chain()
 
 
 class _Parser:
-    def __init__(self, text: str, drawing: Drawing) -> None:
+    def __init__(self, found: Iterator[Token], drawing: Drawing) -> None:
         self.drawing, self.line = drawing, 1
-        self._tokens = tokens(text)
+        self._tokens = found
         self._next, self._after = next(self._tokens), next(self._tokens)
         self._dialect, self._depth = "bare", 0
 
@@ -121,7 +126,7 @@ class _Parser:
     def _node(self, defaults: Defaults) -> str:
         name = self._name()
         while self._dialect == "chain" and not self._depth and self._next.kind == "word":
-            name += " " + self._take().text
+            name += " " + self._name()
         # A port only says where an edge is drawn.
         while self._dialect == "dot" and self._accept(":"):
             self._name()

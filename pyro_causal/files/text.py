@@ -13,7 +13,11 @@ MOST_BYTES = 2_000_000
 
 
 def read_text(path: Path) -> str:
-    decoded = decode(read_bytes(path, MOST_BYTES), str(path))
+    return text_of(read_bytes(path, MOST_BYTES), path)
+
+
+def text_of(content: bytes, path: Path) -> str:
+    decoded = decode(content, str(path))
     text = with_plain_line_ends(decoded.text)
     if decoded.code_pages:
         for number, line in enumerate(text.split("\n"), start=1):

@@ -2,6 +2,7 @@ import random
 from itertools import combinations
 
 import networkx as nx
+import pandas as pd
 import pytest
 
 import pyro_causal as pc
@@ -21,10 +22,123 @@ FRONT_DOOR = pc.CausalGraph([("X", "M"), ("M", "Y")], [("X", "Y")])
         "digraph { subgraph s { edge [dir=both] X -> Y } X -> M; Y -> M [dir=back] }",
         'digraph { {node [latent=true] U} U -> X, Y; X -> M [label=<<b>a</b>>] "" + "M" -> Y }',
         '# a\nDiGraph { /* X -> Z\n */ U [observed="no"] U -> {X; Y} // Y -> X\n X -> M -> Y }',
+        "dag { X [e] Y [o] M [a] B [u] C [l] X -> C -> M -> Y  B -> {X Y} }",
+        'digraph { U [label="Unobserved Confounders"]; U -> {X Y}; X -> M -> Y; M [l=3, s=1] }',
+        'digraph { U [label="Latent"] M [label="Latent heat"] U -> {X Y}; X -> M -> Y }',
+        'digraph { M [label="Unobserved", observed=yes] X -> M -> Y; X -> Y [dir=both] }',
+        "X <- Unobserved Confounders -> Y\nX -> M -> Y",
+        "X -> M  M -> Y  U [latent] U -> {X Y}",
+        "X E\nY O\nM 1\nB U\n\nX M\nM Y\nB X Y",
+        "X E @0,1\r\nY O @2,-1.5\r\nM A @1,1\r\nb c U @1,2\r\n\r\nX M @1,1\nM Y\nb%20c X Y",
+        "X E\nY O\nM\nB U\n\n0 0 1 0\n0 0 0 0\n0 1 0 0\n1 1 0 0",
+        "From;To;Type\nX;M;directed\nM;Y;\nX;Y;Bidirected",
+        'Edges\n\n"","effect","arrow","cause"\n1,M,->,X\n2,M,<-,Y\n3,Y,<->,X',
+        "name,direction,to\nX,->,M\nM,->,Y\nX,<->,Y\nY,NA,NA",
+        "X M {}\nM Y {'weight': 2}\nX Y {'bidirected': True}",
+        'graph[directed 1node[id "X"]node[id "M"]node[id "Y"]node[id "U" label "Unobserved '
+        'Confounders"]edge[source "X" target "M"]edge[source "M" target "Y"]'
+        'edge[source "U" target "X"]edge[source "U" target "Y"]]',
     ],
 )
 def test_every_spelling_gives_the_same_graph(text):
     assert pc.read_graph(text) == FRONT_DOOR
+
+
+def test_edges_both_ways_in_old_dagitty_are_a_hidden_cause():
+    assert pc.read_graph("X E\nY O\n\nX Y\nY X") == pc.CausalGraph([], [("X", "Y")])
+
+
+SOIL = [("Water", "Soil moisture"), ("Soil moisture", "Yield"), ("Soil", "Yield")]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "Water -> Soil moisture\nSoil moisture -> Yield; Soil -> Yield",
+        "Water -> Soil moisture -> Yield <- Soil\nSoil  moisture [exposure]",
+        "{Soil moisture, Soil} -> Yield\nWater -> Soil moisture",
+        "[Water][Soil][Soil moisture|Water][Yield|Soil moisture:Soil]",
+        '[1] "[Water][Soil][Soil moisture|Water]\n  [Yield|Soil moisture:Soil]"\n',
+        '# A -> B\nWater "Soil moisture"\n\n"Soil moisture" Yield 0.5\nSoil Yield # sure',
+        'to from\n"Soil moisture" Water\nYield "Soil moisture"\nYield Soil',
+        "Water,Soil moisture\nSoil moisture, Yield\nSoil,Yield,\nWater",
+        "source\ttarget\tweight\n" + "".join(f"{a}\t{b}\t1\n" for a, b in SOIL),
+        'Creator "me"\n' + "\n".join(nx.generate_gml(pc.CausalGraph(SOIL).to_networkx())),
+        SOIL,
+        pd.DataFrame(SOIL, columns=["Parent", "Child"]),
+    ],
+)
+def test_every_format_keeps_a_name_with_a_space(source):
+    assert pc.read_graph(source) == pc.CausalGraph(SOIL)
+
+
+def test_a_workbook_of_edges_is_read(tmp_path):
+    pd.DataFrame(SOIL, columns=["From", "To"]).to_excel(tmp_path / "edges.xlsx")
+    assert pc.read_graph(tmp_path / "edges.xlsx") == pc.CausalGraph(SOIL)
+
+
+def test_edges_into_single_letters_are_not_old_dagitty():
+    assert pc.read_graph("X A\nZ E\n\nA Y") == pc.CausalGraph([("X", "A"), ("Z", "E"), ("A", "Y")])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("dag { Soil moisture -> Yield }", "Line 1.*'Soil moisture' is read as 2 variables"),
+        ("digraph {\nRain -> Soil moisture -> Yield }", "Line 2.*read as 2 variables"),
+        ("Dose -> Growth Batch -> Growth", "'Growth Batch' is read as one variable"),
+        ("A B -> C", "'A B' is read as one variable"),
+        ("dag { U -> X [latent] }", "mark for variables"),
+        ("left,right\nA,B\nB,C", "If it is a header"),
+        ("dag { A B }", "has no edges"),
+        ("Dose\nGrowth", "has no edges"),
+        ("Dose E\nGrowth O", "has no edges"),
+        ("[A][B]", "has no edges"),
+    ],
+)
+def test_a_doubtful_reading_is_not_silent(text, message):
+    with pytest.warns(pc.CausalWarning, match=message):
+        pc.read_graph(text)
+
+
+OTHER_FORMATS = {
+    "BIF.*modelstring": "// Lab\nnetwork lab {\n}\nvariable A {\n}",
+    "GraphML.*read_graphml": "\n".join(nx.generate_graphml(nx.DiGraph(SOIL))),
+    "GEXF": "\n".join(nx.generate_gexf(nx.DiGraph(SOIL))),
+    "Pajek": "\n".join(nx.generate_pajek(nx.DiGraph(SOIL))),
+    "XMLBIF": '<?xml version="1.0"?>\n<BIF VERSION="0.3">',
+    "Hugin": "net\n{\n}\nnode A",
+    "JSON": '{"nodes": ["A"], "edges": []}',
+    "JSON.*from and to": '[["A", "B"]]',
+    "Python": "[('A', 'B')]",
+    "Mermaid": "graph TD\nA --> B",
+    "Tetrad": "Graph Nodes:\nA;B\n\nGraph Edges:\n1. A --> B",
+    "R formulas": "Y ~ X + Z\nX ~ Z",
+    "YAML": "edges:\n  - A -> B",
+    "an adjacency matrix": ",A,B,C\nA,0,1,0\nB,0,0,1\nC,0,0,0",
+}
+
+
+@pytest.mark.parametrize("name", OTHER_FORMATS)
+def test_another_format_is_named(name):
+    with pytest.raises(pc.CausalError, match=f"The graph text is {name}"):
+        pc.read_graph(OTHER_FORMATS[name])
+
+
+def test_a_file_that_is_not_text_is_named_by_its_suffix(tmp_path):
+    (tmp_path / "g.png").write_bytes(b"\x89PNG\0\0\1\2")
+    with pytest.raises(pc.CausalError, match=r"g\.png is a picture.*X -> Y"):
+        pc.read_graph(tmp_path / "g.png")
+
+
+@pytest.mark.parametrize("line", ["{} = 1", "[{}]", "x = {{ {} = 1 }}"])
+@pytest.mark.parametrize("part", ["a", ' "b.#" '])
+def test_a_key_of_many_dotted_parts_is_refused(tmp_path, line, part):
+    dots = "a." * 50
+    harmless = f'# {dots}\ny = \'{dots}\'\nz = """\n{dots}"""\n'
+    (tmp_path / "p.toml").write_text(harmless + line.format(".".join([part] * 500)))
+    with pytest.raises(pc.CausalError, match=r"line 5: .*limit of 16 dotted parts"):
+        pc.read_problem(tmp_path / "p.toml")
 
 
 def test_names_are_kept_as_written():
@@ -81,7 +195,22 @@ REFUSED = [
     ("no such.dot", "Cannot read no such.dot"),
     (nx.Graph([("A", "B")]), "undirected"),
     (nx.DiGraph([(0, 1)]), "relabel_nodes"),
-    ([("A", "B")], "not list"),
+    (3, "not int"),
+    ("digraph G {}", "no variables"),
+    ("A,B\nB C", "line 2: 'B C' is not one cause"),
+    ("Y: X, Z\n", "line 1: .* is not one cause"),
+    ("2 3 4\n3 4", "line 1: '2 3 4' is not one cause"),
+    ("dag { S [s] S -> Y }", "marked as selected"),
+    ("X E\nY O\nZ S\n\nX Y Z", "'Z' is marked as selected"),
+    ("X E\nY O\n\nX Z", "older format: 'Z' is not among the variables"),
+    ("Dose Growth\nSoil moisture Yield", "line 2: .*not one cause and one effect"),
+    ("source,target,type\nA,B,Undirected", "row 2: .*undirected"),
+    (pd.DataFrame({"A": [1]}), "no columns 'from' and 'to'"),
+    ("[A][B|a]", "Unknown parent 'a'"),
+    ("graph [ node [ id 0 ] ]", "write directed 1"),
+    ("graph [ directed 1 node 3 ]", "read as GML"),
+    ("graph [ " + "a [ " * 2000 + "]", "read as GML.*recursion"),
+    ('graph [ directed 1 node [ id 0 label "A" ] node [ id 1 label "A" ] ]', "2 nodes are called"),
 ]
 
 

@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.simplefilter("default", CausalWarning)
             warnings.showwarning = lambda message, *_, **__: print(
-                f"warning: {in_commands(str(message))}"
+                f"warning: {without_passwords(in_commands(str(message)))}"
             )
             result = options.command.compute(options)
         describe = _as_json if options.json else options.command.describe

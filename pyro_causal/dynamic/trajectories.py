@@ -11,6 +11,7 @@ from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 from pyro_causal.study.observations import checked_columns
 from pyro_causal.tables import TableSource, read_table
+from pyro_causal.tables.times import in_seconds
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,6 +76,7 @@ def _by_step(source: Mapping[str, Any], nodes: Sequence[str]) -> dict[str, Any]:
     """Spread any bare name's list of trajectories over a column a step."""
     bare_names, columns = {split(name)[0] for name in nodes} - {*nodes}, {}
     for name, given in source.items():
+        given = in_seconds(name, given)
         rows = given.tolist() if hasattr(given, "tolist") else given
         if name not in bare_names:
             columns[name] = rows

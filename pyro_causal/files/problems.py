@@ -131,7 +131,7 @@ def _graph(document: dict[str, Any], folder: Path, steps: int | None) -> CausalG
         with located("graph"):
             drawing = read_drawing(source if is_graph_text(source) else folder / source)
     else:
-        example = 'a list of edges, such as ["X -> Y"], or the name of a DOT or dagitty file'
+        example = 'a list of edges, such as ["X -> Y"], or the name of a graph file'
         for chain in as_texts(source, "graph", example):
             with located(f"graph, at {chain[:100]!r}"):
                 parse_chain(chain, drawing)

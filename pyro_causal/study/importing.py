@@ -55,6 +55,7 @@ def read_rows(
         [*own, *variables, *of_errors],
         text=["scope", "state", *(h for h, name in variables.items() if name in labels)],
         numbers=[heading for heading, name in variables.items() if name in numeric] + [*of_errors],
+        unitless=own,
     )
     place = table.attrs["read_from"] or "The table"
     with located(place):

@@ -27,7 +27,7 @@ def mean_profit(
     return 100 * share - 2.5 * t - 3 * c
 
 
-def reactor(constants: dict[str, torch.Tensor] | None = None) -> None:
+def model(constants: dict[str, torch.Tensor] | None = None) -> None:
     if constants is None:
         constants = {n: pyro.sample(n, dist.Normal(*belief)) for n, belief in CONSTANTS.items()}
     T, t, c = (pyro.sample(name, dist.Uniform(d.low, d.high)) for name, d in ACTIONS.items())
@@ -40,7 +40,7 @@ def true_constants(seed: int) -> dict[str, torch.Tensor]:
 
 
 def plant(seed: int) -> pc.Problem:
-    scm = pc.SCM(reactor, args=(true_constants(seed),))
+    scm = pc.SCM(model, args=(true_constants(seed),))
     return pc.Problem(scm, "Y", ACTIONS, "maximize", contexts=[])
 
 
@@ -50,7 +50,7 @@ def best_profit(seed: int) -> float:
     return float(mean_profit(true_constants(seed), *torch.meshgrid(*axes, indexing="ij")).max())
 
 
-prior = pc.Prior(pc.SCM(reactor), CONSTANTS)
+prior = pc.Prior(pc.SCM(model), CONSTANTS)
 problem = plant(0)
 scm = problem.system
 optimum = best_profit(0)

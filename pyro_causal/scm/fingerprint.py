@@ -67,6 +67,10 @@ def _same_part(first: object, second: object) -> bool:
         return type(first) is type(second) and first == second
     if first.shape != second.shape:
         return False
+    if 0 in first.stride() and first.stride() == second.stride() and first.numel():
+        # A plate has only repeated their elements.
+        corner = tuple(slice(None if step else 1) for step in first.stride())
+        first, second = first[corner], second[corner]
     return torch.equal(first, second) or bool(
         ((first == second) | (first.isnan() & second.isnan())).all()
     )

@@ -80,8 +80,8 @@ class Interventions(Messenger):
         if is_randomised(msg) and not is_predicting and not rule.is_shift:
             return
         # Evidence that only repeats the applied value says nothing.
-        is_scored = not (is_predicting or is_deterministic(before))
-        if evidence is not None and is_scored and (rule.is_shift or not _repeats(evidence, msg)):
+        is_scored = not (is_predicting or is_deterministic(before) or rule.is_shift)
+        if evidence is not None and is_scored and not _repeats(evidence, msg):
             score_natural(before, evidence)
         # ChiRho's condition heeds this mark. Pyro's is kept from seeing the site.
         msg["infer"]["_do_not_observe"] = True
@@ -96,9 +96,10 @@ class Interventions(Messenger):
 
 def _natural_draw(msg: Message, evidence: torch.Tensor | None) -> torch.Tensor:
     """It is a site of its own, so that inference and other worlds can reach its noise."""
-    if evidence is not None or msg["value"] is not None:
-        return torch.as_tensor(msg["value"] if evidence is None else evidence)
-    return pyro.sample(natural_name(msg["name"]), msg["fn"], *msg["args"], **msg["kwargs"])
+    if msg["value"] is not None and not is_data(msg):
+        return torch.as_tensor(msg["value"])
+    name = natural_name(msg["name"])
+    return pyro.sample(name, msg["fn"], *msg["args"], obs=evidence, **msg["kwargs"])
 
 
 def _repeats(evidence: torch.Tensor, msg: Message) -> bool:

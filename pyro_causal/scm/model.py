@@ -338,7 +338,10 @@ class SCM:
         worlds = ({}, *question.worlds) if question.crosses_worlds else question.worlds
         has_data = self._structure.scores_evidence
         vectorised = all(map(self._structure.vectorises, ({}, *worlds) if has_data else worlds))
-        return Population(self._structure, worlds[0], question.evidence, n, inference, vectorised)
+        has_one_sequel = question.crosses_worlds and len(question.worlds) == 1
+        return Population(
+            self._structure, worlds[0], question.evidence, n, inference, vectorised, has_one_sequel
+        )
 
     def _estimates(
         self,

@@ -60,7 +60,10 @@ class Run(Messenger):
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if is_variable(msg):
-            self.values[msg["name"]] = torch.as_tensor(msg["value"]).clone()
+            self.values[msg["name"]] = self._kept(torch.as_tensor(msg["value"]))
+
+    def _kept(self, value: torch.Tensor) -> torch.Tensor:
+        return value.clone()
 
 
 class FingerprintedRun(Run):

@@ -18,7 +18,7 @@ from pyro_causal.scm.sites import Sites
 from pyro_causal.scm.transport import at_quantiles
 
 FEWEST_FOR_A_PLATE = 8
-_NUMBERS_A_BATCH = 2**20
+_NUMBERS_A_BATCH = 2**19
 _RUNS_A_BATCH = 256
 # Pyro's checks of parameters cost a quarter of the time, and few faults hide in this many units.
 _UNITS_VALIDATED = 100_000
@@ -97,7 +97,12 @@ class Units:
                 factual, uniforms = noise_of.runs[index], noise_of.uniforms.setdefault(index, {})
                 data: Any = "anew" if renews_data else "noise"
                 whole = NoiseReplay(factual.finished(), uniforms, free, data)(whole)
-            runs.append(_RowsRun(values, self, unbounded, widened, ranks).of(whole))
+            # Copying every value would take a fifth of the time, and few models change one.
+            for copies in (not self.plated, True):
+                run = _RowsRun(values, self, unbounded, widened, ranks, copies).of(whole)
+                if copies or run.is_intact:
+                    break
+            runs.append(run)
             (self.sites.check_names if self.plated else self.sites.check)(runs[-1])
         return World(self, runs)
 
@@ -172,7 +177,9 @@ class World:
         if units.plated:
             table = scores[0] + torch.zeros(units.runs, *plates, dtype=torch.float64)
         else:
-            table = torch.stack([score + torch.zeros(plates) for score in scores])
+            table = torch.stack(
+                [score + torch.zeros(plates, dtype=torch.float64) for score in scores]
+            )
         if sites.dim is None:
             return table.reshape(units.runs, -1).sum(1)
         table = table.movedim(sites.dim, 1)
@@ -199,12 +206,19 @@ class _RowsRun(Run):
         unbounded: Collection[str],
         widened: Collection[str],
         quantiles: Values,
+        copies: bool,
     ) -> None:
         super().__init__(forced)
         self._units, self._unbounded, self._widened = units, unbounded, widened
-        self._quantiles = quantiles
+        self._quantiles, self._copies = quantiles, copies
+        self._versions: list[tuple[Tensor, int]] = []
         self.corrections: list[Tensor] = []
         self._possible: dict[str, Tensor] = {}
+
+    @property
+    def is_intact(self) -> bool:
+        """Whether the model has changed no value in place."""
+        return all(value._version == version for value, version in self._versions)
 
     def finished(self) -> dict[str, Message]:
         return {name: msg | {"value": self.values[name]} for name, msg in self.messages.items()}
@@ -235,6 +249,10 @@ class _RowsRun(Run):
             if wider is not None:
                 msg["value"] = value = wider.sample()
                 self.corrections.append(msg["fn"].log_prob(value) - wider.log_prob(value))
+
+    def _kept(self, value: Tensor) -> Tensor:
+        self._versions.append((value, value._version))
+        return value.clone() if self._copies else value
 
     def _forced_value(self, msg: Message) -> Tensor:
         rows, fn = self.forced[msg["name"]], msg["fn"]

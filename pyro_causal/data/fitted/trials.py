@@ -28,6 +28,7 @@ from pyro_causal.mechanisms.mechanism import Dataset
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.domains import Categorical, Real
+from pyro_causal.problem.formulas import sources
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem
 
@@ -135,8 +136,9 @@ class Trials(LearnedModel):
                     "the trials alone and may be wrong for units that are left alone. Check the "
                     "graph for a missing confounder, and whether the system has changed."
                 )
-        name = min(query.targets) if len(query.targets) == 1 else self._target
-        for scope in self._scopes:
+        asked = min(query.targets) if len(query.targets) == 1 else self._target
+        # A formula is as right as what it reads.
+        for name, scope in product(sorted(sources(self._formulas, asked)), self._scopes):
             if self._mispredicts(name, scope):
                 yield (
                     f"The learned mechanisms mispredict {name!r} in the trials of {scope}, so this "

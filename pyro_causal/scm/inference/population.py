@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ from pyro_causal.scm.inference.gradients import (
 from pyro_causal.scm.inference.importance import Importance
 from pyro_causal.scm.inference.variational import Variational
 from pyro_causal.scm.messages import Values, is_deterministic
+from pyro_causal.scm.partial_runs import up_to
 from pyro_causal.scm.posterior_draws import DRAW_SITE, DRAWS
 from pyro_causal.scm.rules import Rule, parents_under
 from pyro_causal.scm.runs import Model
@@ -47,7 +49,10 @@ Measure = Callable[[World], Sequence[Tensor]]
 
 
 class Population:
-    """`n` units of a model under `rules`, given `evidence`. Use it inside the model's sandbox."""
+    """`n` units of a model under `rules`, given `evidence`. Use it inside the model's sandbox.
+
+    If it `has_one_sequel`, a unit serves only to lend its noise to one other world.
+    """
 
     def __init__(
         self,
@@ -57,6 +62,7 @@ class Population:
         n: int | None,
         inference: str,
         vectorised: bool,
+        has_one_sequel: bool = False,
     ) -> None:
         require_known(inference, ("importance", "nuts", "svi"), "inference")
         if structure.units is not None and evidence and inference != "importance":
@@ -76,6 +82,7 @@ class Population:
             default = min(default, _RUNS * structure.sites.rows)
         wanted = as_count(default if n is None else n, "n", least=2)
         self._n = units_for(structure.sites, wanted, _RUNS if n is None else _FEWEST_RUNS)
+        self._has_one_sequel = has_one_sequel
         self._chains: Chains | None = None
         self._with_values: Callable[[Units, Values], Weighted[Tensor | None]] = (
             lambda units, values: Weighted(units.run(self._model, values), None)
@@ -190,9 +197,7 @@ class Population:
         pilot = Units(self._structure.sites, TEST_SIZE, self._vectorised)
         self._with_values = self._importance = Importance(self._model, self._evidence, pilot)
         if not self._rules and not self._structure.unruly and self._importance.weighs_alike(pilot):
-            self._with_values = lambda units, values: Weighted(
-                units.run(self._model, {**values, **units.repeated(self._evidence)}), None
-            )
+            self._with_values, self._facts = self._given_causes, cache(self._run_to_the_evidence)
             return
         if inference == "importance":
             return
@@ -214,6 +219,18 @@ class Population:
         self._sampler = ChainSampler(
             self._model, self._evidence, self._chains.draws, latent, discrete
         )
+
+    def _given_causes(self, units: Units, values: Values) -> Weighted[None]:
+        """The evidence is at the start of the model, and so is the same for every unit."""
+        if self._has_one_sequel and units.plated:
+            # The other world draws all further noise for itself.
+            return Weighted(World(units, self._facts(units.size).runs), None)
+        return Weighted(units.run(self._model, {**values, **units.repeated(self._evidence)}), None)
+
+    def _run_to_the_evidence(self, size: int) -> World:
+        model, sites = up_to(self._model, self._structure.sites, self._evidence)
+        units = Units(sites, size, plated=True, validated=False)
+        return units.run(model, units.repeated(self._evidence))
 
     def _sites_to_infer(self, world: World) -> list[str]:
         """The sampled ancestors of the evidence, which must all suit gradient-based inference."""

@@ -1,11 +1,12 @@
 """The best actions by a calibrated prior: for some contexts, and as a policy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyro_causal.acquisition.maximiser import maximise
+from pyro_causal.acquisition.set_maximiser import Interventions, best_setting
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.graph.scope import Scope, Stage
 from pyro_causal.mechanisms.encoding import Rows
@@ -22,6 +23,9 @@ from pyro_causal.search.joint.search import ConstantPolicy
 from pyro_causal.search.method import Parts, ScopeLike
 
 _POINTS, _POINTS_FOR_MANY = 256, 32
+_QUICK_ROUNDS, _ROUNDS, _STEPS, _EFFORT_TO_POLISH = 3, 6, 15, 0.2
+# A recommendation has the best mean less this many standard deviations.
+_PESSIMISM = 0.5
 _PSEUDO_TRIALS, _FOR_THE_VALUE = 160, 256
 # Pseudo-trials lie this far from the best actions in turn, as shares of each range.
 _JITTERS = (0.0, 0.04, 0.12, 1.0)
@@ -56,10 +60,8 @@ class Planner:
         domains = self._setup.problem.actions
         return ActionSpace({name: domains[name] for name in self.scope if name not in known[0]})
 
-    def best(
-        self, known: Rows, optimism: float, rounds: int, shift: float = 0.0
-    ) -> tuple[list[Row], np.ndarray]:
-        """Each row with the best levels of the actions that it lacks, and their scores.
+    def best(self, known: Rows, optimism: float) -> tuple[list[Row], np.ndarray]:
+        """Each row with good levels of the actions that it lacks, and their scores.
 
         Later stages count as constants, which is the least that they can do. A score is the reward
         plus `optimism` standard deviations, if the constraints hold with as much optimism.
@@ -75,8 +77,25 @@ class Planner:
 
         most = max(8, int((_POINTS if len(known) == 1 else _POINTS_FOR_MANY) * self._effort))
         starts = np.full((len(known), 1, space.size), 0.5)
-        points, scores = maximise(evaluate, space, starts, rounds, shift=shift, most=most)
+        points, scores = maximise(evaluate, space, starts, _QUICK_ROUNDS, most=most)
         return [{**row, **space.values(p)} for row, p in zip(known, points, strict=True)], scores
+
+    def very_best(
+        self, known: Mapping[str, Value], optimism: float, rng: np.random.Generator
+    ) -> Row:
+        """As `best`, for one row and with a thorough search, since models have narrow ridges."""
+        space, rows = self.space([known]), self.best([known], optimism)[0]
+        if not space.size or self._effort < _EFFORT_TO_POLISH:
+            return rows[0]
+
+        def score(settings: Interventions) -> np.ndarray:
+            return self.scores([{**known, **space.values(p)} for p in settings.points], optimism)
+
+        tried = [r.values for r in self._setup.history.completed if r.scope == self.scope]
+        points = space.snap(space.points([*rows, *tried[-_POINTS_FOR_MANY:]]))
+        starts = Interventions(np.ones(points.shape, dtype=bool), points)
+        found = best_setting(score, space, starts.masks[:1], starts, _ROUNDS, rng, _STEPS)
+        return {**known, **found.levels(space, 0)}
 
     def scores(self, rows: Rows, optimism: float) -> np.ndarray:
         means, deviations = self._model.predict(self.scope, rows, self._seen(rows))
@@ -92,7 +111,7 @@ class Planner:
     def recommendation(self) -> Best:
         """Its value is that of the very policy that is handed out."""
         if not any(stage.inputs for stage in self._stages):
-            rows = self.best([{}], -0.5, 12)[0]
+            rows = [self.very_best({}, -_PESSIMISM, np.random.default_rng(0))]
             policy = ConstantPolicy(self.scope, self._stages, rows[0])
             return self._valued(policy, rows)
         distilled = self._distilled()
@@ -110,7 +129,7 @@ class Planner:
 
         def near_the_best(stage: Stage, known: Rows) -> list[Row]:
             space = ActionSpace({name: problem.actions[name] for name in stage.actions})
-            points = space.points(self.best(known, 0.0, 3)[0])
+            points = space.points(self.best(known, 0.0)[0])
             jitters = np.resize(_JITTERS, (len(points), 1))
             moved = points + jitters * rng.normal(size=points.shape)
             moved = np.where(jitters < 1, moved, rng.random(points.shape))

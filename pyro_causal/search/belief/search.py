@@ -34,7 +34,7 @@ _FIRST_TRIALS = 8
 # After so many trials, enough have been chosen without the prior to rule out that much is left.
 _TRIALS_TO_STOP = 16
 _REFITS = 16, 1.2
-_OPTIMISM, _ROUNDS = 2.0, 5
+_OPTIMISM = 2.0
 _MOST_SCOPES, _MOST_RECOMMENDED, _CONTEXTS = 16, 3, 12
 # As a share of each action's range.
 _SAME = 0.02
@@ -218,16 +218,17 @@ class PriorSearch(Search):
             )
 
     def _promise(self, planner: Planner, optimism: float) -> float:
-        return float(planner.best(planner.first_contexts(_CONTEXTS), optimism, 2)[1].mean())
+        return float(planner.best(planner.first_contexts(_CONTEXTS), optimism)[1].mean())
 
     def _levels(self, number: int, scope: Scope, known: Mapping[str, Value]) -> dict[str, Value]:
         """None if the prior would only repeat a trial, or go where trials fail."""
         if not self._covers(scope):
             return {}
-        shift = stream(self._setup.seed, Purpose.ACTIONS, number).random()
+        rng = stream(self._setup.seed, Purpose.ACTIONS, number)
         with isolated():
             planner = self._planner(self._present, scope)
-            (row,), score = planner.best([known], _OPTIMISM, _ROUNDS, shift)
+            row = planner.very_best(known, _OPTIMISM, rng)
+            score = planner.scores([row], _OPTIMISM)
         levels, seen = {name: row[name] for name in scope}, known.keys() - scope.keys()
         space, records = self._space(scope), self._setup.history.records
         alike = [

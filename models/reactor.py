@@ -4,6 +4,8 @@
 belief, and `problem` is posed on the one of seed 0.
 """
 
+from functools import partial
+
 import pyro
 import pyro.distributions as dist
 import torch
@@ -45,9 +47,15 @@ def plant(seed: int) -> pc.Problem:
 
 
 def best_profit(seed: int) -> float:
-    """The highest mean on a fine grid."""
-    axes = (torch.linspace(domain.low, domain.high, 121) for domain in ACTIONS.values())
-    return float(mean_profit(true_constants(seed), *torch.meshgrid(*axes, indexing="ij")).max())
+    """The highest mean, on ever finer grids round the best point."""
+    ends = torch.tensor([[d.low, d.high] for d in ACTIONS.values()], dtype=torch.float64)
+    low, high = ends.T
+    for _ in range(8):
+        grid = torch.cartesian_prod(*map(partial(torch.linspace, steps=41), low, high))
+        profits = mean_profit(true_constants(seed), *grid.T)
+        best, reach = grid[profits.argmax()], (high - low) / 4
+        low, high = (best - reach).maximum(ends[:, 0]), (best + reach).minimum(ends[:, 1])
+    return float(profits.max())
 
 
 prior = pc.Prior(pc.SCM(model), CONSTANTS)

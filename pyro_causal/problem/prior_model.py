@@ -1,7 +1,7 @@
 """What a search may ask of the user's own model of the system."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -27,6 +27,9 @@ class Draws(Protocol):
         Unless it `is_fine`, few draws and units are run, and the variance is too low.
         """
 
+    def as_scm(self) -> Any:
+        """For the user. A search never looks inside it."""
+
     def units(self, rows: Rows, known: Names, names: Sequence[str]) -> list[dict[str, Value]]:
         """For each row, the `names` of one unit that has its `known` values."""
 
@@ -37,6 +40,12 @@ class PriorModel(Protocol):
     @property
     def effort(self) -> float:
         """The share of the usual number of cases that it is fast enough for."""
+
+    @property
+    def has_parameters(self) -> bool: ...
+
+    def takes(self, name: str, value: Value) -> bool:
+        """Whether its variable `name` can have a value of this kind."""
 
     def covers(self, scope: Scope) -> bool:
         """Whether it can give the target's mean under the policies of `scope`."""

@@ -1,11 +1,14 @@
 """What a model's own handlers do to its sites, put into the few forms that queries know."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any, Self
 
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger, block_messengers
 from pyro.poutine.util import site_is_subsample
+from torch.overrides import TorchFunctionMode
 
 from pyro_causal.errors import CausalError
 from pyro_causal.scm.messages import (
@@ -19,7 +22,7 @@ from pyro_causal.scm.messages import (
 from pyro_causal.scm.posterior_draws import any_position
 from pyro_causal.scm.transport import unwrapped
 
-MINIBATCH_SITE = "_minibatch"
+MINIBATCH_SITE, _MINIBATCHES = "_minibatch", 4096
 
 
 class AppliedValues(Messenger):
@@ -58,9 +61,10 @@ class PlainSites(Messenger):
         if site_is_subsample(msg):
             size, count = msg["fn"].size, msg["fn"].subsample_size
             if msg["value"] is None and (count or size) < size:
-                order = torch.randperm(size, generator=torch.Generator().manual_seed(0))
-                start = any_position(MINIBATCH_SITE, size)
-                msg["value"] = order[(start + torch.arange(count)) % size]
+                seed = any_position(MINIBATCH_SITE, _MINIBATCHES)
+                rng = torch.Generator().manual_seed(int(seed))
+                # The product lets tracing see where the rows come from.
+                msg["value"] = torch.randperm(size, generator=rng)[:count] + 0 * seed.reshape(())
             return
         if is_variable(msg):
             _settle_point_mass(msg)
@@ -77,6 +81,51 @@ class PlainSites(Messenger):
     def _pyro_post_sample(self, msg: Message) -> None:
         if msg["continuation"] is None:
             msg["continuation"] = partial(_require_unchanged, msg["value"])
+
+
+class ObservedArguments(Messenger, TorchFunctionMode):
+    """After `sample("A", ..., obs=a)`, the model reads the site's value wherever it reads `a`.
+
+    Most models go on with `a` itself, which no intervention would reach.
+    """
+
+    def __init__(self) -> None:
+        Messenger.__init__(self)
+        self._given: dict[str, torch.Tensor] = {}
+        # Holding each tensor keeps its id from being reused.
+        self._values: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}
+
+    def __enter__(self) -> Self:
+        TorchFunctionMode.__enter__(self)
+        return Messenger.__enter__(self)
+
+    def __exit__(self, *error: Any) -> None:
+        Messenger.__exit__(self, *error)
+        TorchFunctionMode.__exit__(self, *error)
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        return func(
+            *self._replaced(args), **{k: self._replaced(v) for k, v in (kwargs or {}).items()}
+        )
+
+    def _replaced(self, item: Any) -> Any:
+        if type(item) in (list, tuple):
+            return type(item)(map(self._replaced, item))
+        return self._values[id(item)][1] if id(item) in self._values else item
+
+    def _pyro_sample(self, msg: Message) -> None:
+        value = msg["value"]
+        if is_data(msg) and is_variable(msg) and isinstance(value, torch.Tensor):
+            # A constant, such as a tensor of ones, may well serve for something else too.
+            is_constant = not value.numel() or bool((value == value.flatten()[0]).all())
+            if not is_constant and self._values.pop(id(value), None) is None:
+                self._given[msg["name"]], msg["value"] = value, value.clone()
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if (given := self._given.pop(msg["name"], None)) is not None:
+            self._values[id(given)] = given, msg["value"]
 
 
 def is_subsampled(plate: Message) -> bool:

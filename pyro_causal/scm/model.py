@@ -13,7 +13,7 @@ from pyro_causal.checks import as_count, as_mapping, as_names, as_seed, listing,
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Estimate, Posterior
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
-from pyro_causal.graph.diagram import Diagram, Names
+from pyro_causal.graph.diagram import NOTHING, Diagram
 from pyro_causal.scm.inference.evidence import as_evidence
 from pyro_causal.scm.inference.population import (
     Measure,
@@ -92,16 +92,16 @@ class SCM:
         hidden = as_names(hidden, "hidden")
         for name in hidden:
             require_known(name, self._structure.sites.shapes, "hidden variable")
-        self._shared: Names = frozenset()
+        self._shared = self._unread = halves = NOTHING
         self._parameters: Posterior | None = None
         if units is None and posterior is None:
             self._structure.check_data()
         else:
-            self._structure, self._shared, self._parameters = trained(
+            self._structure, self._shared, self._parameters, halves, self._unread = trained(
                 self._structure, posterior, lambda guide: guide(*arguments, **keywords)
             )
         sites = self._structure.sites.shapes
-        unseen = self._shared | {MINIBATCH_SITE}
+        unseen = self._shared | halves | {MINIBATCH_SITE}
         implied = (name for name in sites if name in unseen or name != action_name(name))
         self._hidden = tuple(dict.fromkeys([*hidden, *implied]))
         self._observed = tuple(name for name in sites if name not in self._hidden)
@@ -306,7 +306,12 @@ class SCM:
         return infer_causes(self._structure)
 
     def _vet(self, question: Question) -> None:
-        """Raise or warn if this model cannot be trusted with `question`. A written one can."""
+        """Raise or warn if this model cannot be trusted with `question`."""
+        for name in self._unread.intersection(NOTHING.union(*question.worlds)):
+            warn(
+                f"No site reads {name!r}, so setting it has no effect. If the model goes on with a "
+                "copy or a slice of its data, use the value that pyro.sample returns instead."
+            )
 
     def _rules(self, do: Settings | None) -> Rules:
         rules = rules_by_signature({} if do is None else do, self._observed, self.labels)
@@ -446,9 +451,12 @@ def _as_levels(action: str, levels: Any) -> list[Any]:
 
 def require_observed(scm: SCM, name: object, role: str) -> None:
     if name in scm._shared:
+        units, remedy = scm._structure.units, "If it is a variable, give no draws of it."
+        if units is not None:
+            remedy = f"If it is a variable, sample it inside the plate {units!r}."
         raise CausalError(
-            f"{name!r} is a parameter that all units share, so it cannot be used as {role}. For a "
-            "variable, sample it inside the plate of units, or leave it out of the posterior."
+            f"{name!r} is a parameter that all units share, so it cannot be used as {role}. "
+            f"{remedy}"
         )
     if name in scm.hidden:
         raise CausalError(
@@ -471,6 +479,11 @@ def require_scalar(scm: SCM, name: str, role: str) -> None:
     plates = [
         p.name for p in structure.first_run.messages[name]["cond_indep_stack"] if p.vectorized
     ]
-    if plates and structure.units is None:
+    if len(plates) > 1:
+        remedy = (
+            "Put all the units in one plate, index what a group shares by each unit's group, and "
+            "pass SCM(..., units=...)."
+        )
+    elif plates and structure.units is None:
         remedy = f"If the plate {plates[0]!r} holds the units, pass SCM(..., units={plates[0]!r})."
     raise CausalError(f"The {role} {name!r} is not a scalar: its shape is {tuple(shape)}. {remedy}")

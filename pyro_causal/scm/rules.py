@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from pyro_causal.graph.scope import in_order
 from pyro_causal.scm.labels import Labels, for_policy, position_of
 from pyro_causal.scm.messages import Values, natural_name
 from pyro_causal.scm.sites import Sites
+from pyro_causal.scm.vectorising import Mixing
 
 
 @dataclass(frozen=True)
@@ -82,15 +84,28 @@ def for_each_unit(rule: Rule, sites: Sites, only: int | None = None) -> Rule:
     def decide(row: int, seen: Values) -> Any:
         return rule.decide({n: sites.by_unit(n, value[None])[row] for n, value in seen.items()})
 
+    takes_rows: bool | None = None
+
     def policy(**seen: torch.Tensor) -> object:
+        nonlocal takes_rows
         if only is not None:
             return decide(only, seen)
-        try:
+        if takes_rows:
             return rule.decide(seen)
-        except (RuntimeError, TypeError, ValueError):
-            # A branch, or a function from `math`.
-            levels = torch.stack([decide(row, seen) for row in range(sites.rows)])
-        return sites.by_run(rule.action, levels)[0]
+        if takes_rows is None:
+            # A branch, or a function from `math`, raises. A sum over the rows would not.
+            with suppress(RuntimeError, TypeError, ValueError), Mixing(sites.rows) as mixing:
+                setting, takes_rows = rule.decide(seen), not mixing.is_found
+            if takes_rows:
+                return setting
+            takes_rows = False
+        settings = [decide(row, seen) for row in range(sites.rows)]
+        if any(isinstance(setting, Distribution) for setting in settings):
+            raise CausalError(
+                f"The policy for {rule.action!r} returns a distribution, so it must work on the "
+                "whole plate of units at once. Use torch.where and dim=-1 in it."
+            )
+        return sites.by_run(rule.action, torch.stack(settings))[0]
 
     return replace(rule, setting=policy, labels={}) if rule.reads else rule
 

@@ -1,6 +1,7 @@
 """All that is learned about a user's function by running it."""
 
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -12,19 +13,27 @@ from pyro_causal.graph.causal_graph import CausalGraph, from_diagram
 from pyro_causal.graph.diagram import Diagram, Names
 from pyro_causal.graph.scope import Scope, require_acyclic
 from pyro_causal.scm.fingerprint import same
-from pyro_causal.scm.inner_handlers import AppliedValues, PlainSites, is_scaled, is_subsampled
+from pyro_causal.scm.inner_handlers import (
+    AppliedValues,
+    ObservedArguments,
+    PlainSites,
+    is_scaled,
+    is_subsampled,
+)
 from pyro_causal.scm.interventions import Interventions
 from pyro_causal.scm.isolation import Sandbox
 from pyro_causal.scm.messages import is_variable
 from pyro_causal.scm.passes import Passes
 from pyro_causal.scm.rules import Rule, for_each_unit, parents_under
-from pyro_causal.scm.runs import FingerprintedRun, Model
+from pyro_causal.scm.runs import FingerprintedRun, Model, Run
 from pyro_causal.scm.sites import Sites
 from pyro_causal.scm.tracing import OutsideNoise, trace_parents, with_edges
 from pyro_causal.scm.units import Units
 from pyro_causal.scm.vectorising import imprint_of, vectorises
 
 _SURVEY_RUNS, _ROWS_TRIED = 24, 4
+# No site has the empty name.
+ROW = ""
 
 
 class Structure:
@@ -39,11 +48,13 @@ class Structure:
         self.function, self.units = function, units
         self.sandbox = sandbox or Sandbox()
         self.stated_graph: CausalGraph | None = None
+        self.scores_evidence = False
+        with self.sandbox(0):
+            self.scores_evidence = bool(Run().of(self.model).scored)
         with self.sandbox(0):
             self._natural = [FingerprintedRun().of(self.model) for _ in range(_SURVEY_RUNS)]
         self.first_run = first = self._natural[0]
         self.sites = Sites.of(first, units)
-        self.scores_evidence = bool(first.scored)
         self.example = {n: self.sites.by_unit(n, v[None])[0] for n, v in first.values.items()}
         self._vectorises_under_constants: dict[frozenset[str], bool] = {}
         for run in self._natural:
@@ -55,13 +66,16 @@ class Structure:
 
     def model(self) -> object:
         """The function as queries run it."""
-        with PlainSites(), AppliedValues():
+        with PlainSites(), AppliedValues(), self._arguments():
             return self.function()
 
     def as_written(self) -> object:
         """The function for the user's own handlers and inference."""
-        with self.sandbox.lending(), AppliedValues():
+        with self.sandbox.lending(), AppliedValues(), self._arguments():
             return self.function()
+
+    def _arguments(self) -> AbstractContextManager[object]:
+        return ObservedArguments() if self.scores_evidence else nullcontext()
 
     def check_data(self) -> None:
         """Raise or warn if the model's own data would not count as the user may think."""
@@ -161,12 +175,16 @@ class Structure:
 
     def unit_graph(self, shared: Names, observed: Collection[str]) -> CausalGraph:
         """A parameter that all units share is no confounder. What a row's arguments bring is."""
-        parents = {name: ups - shared for name, ups in self.parents.items() if name not in shared}
-        if self.units is not None:
-            # No site has the empty name.
-            parents |= {name: parents[name] | {""} for name in self._varying_by_row(parents)}
-            parents[""] = frozenset()
+        parents = {n: ups - shared for n, ups in self.unit_parents.items() if n not in shared}
         return from_diagram(Diagram(parents).project({*observed}))
+
+    @cached_property
+    def unit_parents(self) -> dict[str, Names]:
+        """As `parents`. With a plate of units, `ROW` stands for what the arguments give each."""
+        if self.units is None:
+            return self.parents
+        varying = self._varying_by_row(self.parents.keys() - self.sites.shared)
+        return {ROW: frozenset(), **self.parents} | {n: self.parents[n] | {ROW} for n in varying}
 
     def _varying_by_row(self, names: Collection[str]) -> set[str]:
         """The sites whose mechanisms differ between rows that are alike in every site."""

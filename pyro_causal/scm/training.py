@@ -41,11 +41,18 @@ Caller = Callable[[Callable[..., object]], object]
 
 
 class Trained(NamedTuple):
-    """A model for new units, the sites that they share, and the posterior of those."""
+    """A model for new units, the sites that they share, and the posterior of those.
+
+    Attributes:
+        halves: The sites into which `obs_mask` splits a variable.
+        unread: The observed sites that have no children.
+    """
 
     structure: Structure
     shared: Names
     parameters: Posterior | None
+    halves: Names
+    unread: Names
 
 
 def trained(written: Structure, posterior: object, call: Caller) -> Trained:
@@ -69,7 +76,14 @@ def trained(written: Structure, posterior: object, call: Caller) -> Trained:
             return model()
 
     structure = Structure(for_new_units, written.units, written.sandbox)
-    return Trained(structure, shared | ({DRAW_SITE} if draws else NOTHING), parameters)
+    sites, shared = written.sites.shapes.keys(), shared | ({DRAW_SITE} if draws else NOTHING)
+    halves = sites & {f"{name}_{half}observed" for name in sites for half in ("", "un")}
+    return Trained(structure, shared, parameters, frozenset(halves), _unread(written))
+
+
+def _unread(written: Structure) -> Names:
+    data = frozenset(written.first_run.scored)
+    return data and data.difference(*written.parents.values())
 
 
 def flattened(parameters: Posterior) -> dict[str, Tensor]:
@@ -173,6 +187,8 @@ def _from_guide(guide: Any, call: Caller) -> Values:
         raise untrained
     try:
         with sandbox(0):
+            if hasattr(guide, "laplace_approximation"):
+                guide = call(guide.laplace_approximation)
             traces: list[Any] = [call(poutine.trace(guide).get_trace) for _ in range(_DRAWS)]
     except Exception as error:
         raise CausalError(
@@ -197,7 +213,7 @@ def _shaped(name: str, given: Any, like: Tensor) -> Tensor:
         raise CausalError(
             f"{name!r} has the shape {tuple(like.shape)}, but its draws in posterior have the "
             f"shape {tuple(draws.shape)}. Put the draws along one first dimension; or, if each "
-            "unit has its own value, leave the site out."
+            "unit has its own value, leave the site out. A Posterior may be passed as it is."
         )
     if not draws.isfinite().all():
         raise CausalError(f"Some draws of {name!r} in posterior are not finite. Train it again.")
@@ -207,9 +223,11 @@ def _shaped(name: str, given: Any, like: Tensor) -> Tensor:
 def _covariates(written: Structure, shared: Names) -> Names:
     """The sites that the model is given, and that no other variable of a unit causes."""
     given = {n: msg for n, msg in written.first_run.messages.items() if msg["value"] is not None}
+    outcomes = {name for name in _unread(written) if written.parents.get(name)}
     return frozenset(
         name
         for name, msg in given.items()
+        if name not in outcomes
         if written.parents[name] <= (shared if is_data(msg) else {MINIBATCH_SITE})
         if name not in written.unruly and (is_data(msg) or name in written.sites.axes)
     )
@@ -226,7 +244,7 @@ class _WithoutData(Messenger):
         if not is_variable(msg):
             msg["stop"] = is_data(msg)
         elif msg["name"] in self._covariates:
-            value, event_dim = msg["value"], msg["fn"].event_dim
+            value, event_dim = _without_placeholders(msg), msg["fn"].event_dim
             if not self._has_rows or not value.dim():
                 make_deterministic(msg, value, event_dim)
                 return
@@ -235,6 +253,18 @@ class _WithoutData(Messenger):
             msg.update(fn=rows, value=None, is_observed=False, infer={}, mask=None)
         elif is_data(msg):
             msg.update(value=None, is_observed=False, mask=None)
+
+
+def _without_placeholders(msg: Message) -> Tensor:
+    """Rows that are masked out take the values of the others in turn."""
+    value = msg["value"].clone()
+    for mask in (msg["mask"], getattr(msg["fn"], "_mask", None)):
+        is_for_rows = (
+            isinstance(mask, Tensor) and mask.dim() and value.shape[: mask.dim()] == mask.shape
+        )
+        if is_for_rows and mask.any():
+            value[~mask] = value[mask][torch.arange(int((~mask).sum())) % int(mask.sum())]
+    return torch.as_tensor(value)
 
 
 class _AnyValue(constraints.Constraint):

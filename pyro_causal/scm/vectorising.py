@@ -18,7 +18,7 @@ from pyro_causal.scm.units import Units, World
 
 # A prime, so that a plate is unlikely to line up with a dimension of the model by chance.
 TEST_SIZE = 251
-_ROWS_COMPARED, _WATCHED = 3, 100
+_ROWS_COMPARED = 3
 _TRUSTED = ("pyro.", "pyro_causal.scm", "pyro_causal.data", "pyro_causal.gp")
 
 
@@ -42,25 +42,25 @@ def vectorises(model: Model, sites: Sites, outside: Collection[str] = ()) -> boo
         return False
 
 
-class _Mixing(TorchFunctionMode):
-    """Notes any operation of the user's that lets one row of the plate bear on another.
+class Mixing(TorchFunctionMode):
+    """Notes any operation of the user's that lets one of `size` rows bear on another.
 
     It tries each operation with the other rows changed. So the verdict does not rest on the values
     of this run, in which a factor of zero or a rare event may hide the mixing.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
         super().__init__()
-        self.is_found = False
+        self._size, self.is_found = size, False
 
     def __torch_function__(
         self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        is_own = any(TEST_SIZE in tensor.shape for tensor in tensors_in([args, kwargs]))
+        is_own = any(self._size in tensor.shape for tensor in tensors_in([args, kwargs]))
         if is_own and not self.is_found and not only_reads_shape(name) and _is_users_call():
             # What NumPy does with the rows cannot be seen.
-            self.is_found = name in TO_ARRAYS or _mixes(func, args, kwargs)
+            self.is_found = name in TO_ARRAYS or _mixes(func, args, kwargs, self._size)
         return func(*args, **kwargs)
 
 
@@ -73,47 +73,49 @@ def _is_users_call() -> bool:
     return not module.startswith(_TRUSTED)
 
 
-def _mixes(func: Callable[..., Any], args: Any, kwargs: Any) -> bool:
+def _mixes(func: Callable[..., Any], args: Any, kwargs: Any, size: int) -> bool:
     results = []
     for shift in (0.0, 1.0, -1.0):
-        own_args, own_kwargs = _with_other_rows_moved([args, kwargs], shift)
+        own_args, own_kwargs = _with_other_rows_moved([args, kwargs], shift, size)
         try:
             result = func(*own_args, **own_kwargs)
         except RuntimeError:
             # It takes only some values, as a factorisation does.
             continue
         results.append(list(tensors_in(own_args[0] if result is None else result)))
+    if not results:
+        return True
     for first, *others in zip(*results, strict=True):
-        if first.shape.count(TEST_SIZE) != 1 or any(o.shape != first.shape for o in others):
+        if first.shape.count(size) != 1 or any(o.shape != first.shape for o in others):
             return True
-        rows = [t.select(first.shape.index(TEST_SIZE), _WATCHED).double() for t in (first, *others)]
+        rows = [t.select(first.shape.index(size), size // 2).double() for t in (first, *others)]
         if not all(torch.allclose(row, rows[0], 1e-6, 0.0, equal_nan=True) for row in rows):
             return True
     return False
 
 
-def _with_other_rows_moved(item: Any, shift: float) -> Any:
+def _with_other_rows_moved(item: Any, shift: float, size: int) -> Any:
     """Tensors are copied, since the operation may write to them."""
     if isinstance(item, dict):
-        return {key: _with_other_rows_moved(part, shift) for key, part in item.items()}
+        return {key: _with_other_rows_moved(part, shift, size) for key, part in item.items()}
     if type(item) in (list, tuple):
-        return type(item)(_with_other_rows_moved(part, shift) for part in item)
+        return type(item)(_with_other_rows_moved(part, shift, size) for part in item)
     if not isinstance(item, torch.Tensor):
         return item
-    if not shift or TEST_SIZE not in item.shape:
+    if not shift or size not in item.shape:
         return item.clone()
-    axis = item.shape.index(TEST_SIZE)
+    axis = item.shape.index(size)
     if item.is_floating_point():
         moved = item + shift * (1 + item.abs().nan_to_num(0, 0, 0).max())
     else:
         # Whole numbers may be positions, and truth values masks, so they only change places.
         moved = item.roll(int(shift), axis)
-    moved.select(axis, _WATCHED).copy_(item.select(axis, _WATCHED))
+    moved.select(axis, size // 2).copy_(item.select(axis, size // 2))
     return moved
 
 
 def _rows_agree(model: Model, sites: Sites, outside: Collection[str]) -> bool:
-    with _Mixing() as mixing:
+    with Mixing(TEST_SIZE) as mixing:
         together = Units(sites, TEST_SIZE, plated=True, outside=outside).run(model)
     if mixing.is_found:
         return False

@@ -8,6 +8,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 import pyro_causal as pc
 from pyro_causal.cli import main
@@ -24,7 +25,6 @@ def line(style):
         slope = normal("slope", 0.0, 2.0)
         with pyro.plate("rows", 3) if style == "units" else pyro.poutine.block(hide=[]):
             mean = slope * normal("X")
-            mean = float(mean) if style == "loop" else mean
             if style == "hidden noise":
                 pyro.deterministic("Y", mean + normal("noise", 0.0, 0.5), event_dim=0)
             elif style == "hidden mediator":
@@ -32,12 +32,6 @@ def line(style):
             else:
                 normal("Y", mean, 0.5)
 
-    if style == "layer":
-        return pc.SCM(
-            lambda: normal(
-                "Y", torch.dot(torch.ones(1), normal("slope", 0.0, 2.0)[None]) * normal("X"), 0.5
-            )
-        )
     hidden = ["noise"] * style.startswith("hidden")
     return pc.SCM(model, hidden, units="rows" if style == "units" else None)
 
@@ -66,6 +60,64 @@ def test_means_of_several_units_and_known_errors_count_as_such():
     assert_conjugate(study, 0.25 / samples + errors**2)
     predicted, slopes = study.predict({"X": 2.0}), study.model().to_arviz().posterior["slope"]
     assert predicted.mean == pytest.approx(2 * float(slopes.mean()), abs=0.08)
+
+
+def test_a_rare_outcome_with_a_hidden_cause_keeps_its_own_density():
+    def model():
+        odds = normal("level", -3.0, 1.5) + normal("U", 0.0, 0.3) + 0 * normal("X")
+        pyro.sample("Y", dist.Bernoulli(logits=odds))
+
+    study = pc.Study(LINE, seed=0, prior=pc.Prior(pc.SCM(model, ["U"]), ["level"]))
+    study.add_trials({"X": np.linspace(-2, 2, 20), "Y": np.arange(20) == 7}, scope=["X"])
+    levels, hidden = np.linspace(-9, 3, 400), stats.norm.ppf((np.arange(99) + 0.5) / 99, 0, 0.3)
+    chances = stats.logistic.cdf(levels[:, None] + hidden).mean(1)
+    weights = stats.norm.pdf(levels, -3, 1.5) * chances * (1 - chances) ** 19
+    mean = np.average(levels, weights=weights)
+    sd = np.average((levels - mean) ** 2, weights=weights) ** 0.5
+    draws = study.model().parameters.draws["level"]
+    assert (draws.mean(), draws.std()) == pytest.approx((mean, sd), abs=0.2)
+
+
+def test_a_model_that_takes_one_draw_at_a_time():
+    def model():
+        weights = pyro.sample("weights", dist.Normal(torch.ones(2), 0.01).to_event(1))
+        normal("Y", weights.sum() * normal("X"), 0.1)
+
+    prior = pc.Prior(pc.SCM(model), ["weights"])
+    grid = pc.Study(LINE, prior=prior)._loop.recipe()[1].prior.grid
+    draws, cases = {"weights": torch.tensor([[1.0, 2.0], [3.0, 4.0]])}, {"X": torch.arange(3.0)}
+    (means,) = grid.run(draws, cases, 3, 1, lambda world: [world.expected("Y")])
+    assert means[..., 0].tolist() == [[0, 3, 6], [0, 7, 14]]
+
+
+def test_a_trial_may_be_any_row_of_a_plate():
+    def model():
+        with pyro.plate("rows", 20):
+            normal("Y", normal("X") + torch.linspace(-2, 2, 20), 0.1)
+
+    study = pc.Study(LINE, seed=0, prior=pc.Prior(pc.SCM(model, units="rows")))
+    study.add_trials({"X": [0.5, 1.0], "Y": [-1.0, 2.0]}, scope=["X"])
+    assert study.predict({"X": 0.5}).mean == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_draws_of_a_trained_model_do_not_collapse():
+    scm = pc.SCM(
+        lambda: normal("Y", normal("b") * normal("X"), 1e-3), posterior={"b": torch.randn(200)}
+    )
+    study = pc.Study(LINE, seed=0, prior=pc.Prior(scm))
+    study.add_trials({"X": X, "Y": X / 2}, scope=["X"])
+    with pytest.warns(pc.CausalWarning, match="wider than it need be"):
+        low, high = np.quantile(study.model().parameters.draws["b"], [0.025, 0.975])
+    assert low < 0.5 < high
+
+
+def test_a_context_that_the_model_cannot_take_warns():
+    problem = pc.Problem(
+        pc.SCM(watering, ["share"]).graph, "Yield", {"Water": pc.Real(0, 9)}, "maximize"
+    )
+    study = pc.Study(problem, "auto", 0, prior=pc.Prior(pc.SCM(watering), ["share"]))
+    with pytest.warns(pc.CausalWarning, match="'Heat' is 'hot', which the prior's model cannot"):
+        study.ask().act({"Heat": "hot"})
 
 
 def test_a_trained_model_is_updated():
@@ -144,6 +196,9 @@ def test_constraints_and_formulas_go_through_the_model():
         study = pc.Study(problem, seed=0, prior=pc.Prior(pc.SCM(model), ["rate"]))
         study.add_trials({"Feed": [0.25, 9], "Crop": [2, 12], "Runoff": [0.25, 9]}, scope=["Feed"])
         assert study.recommend().act()["Feed"] == pytest.approx(best, abs=0.25)
+    assert study.model().expectation("Profit", {"Feed": 4.0}, n=99).mean == pytest.approx(
+        4, abs=0.1
+    )
 
 
 MODEL = """

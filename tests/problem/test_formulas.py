@@ -115,6 +115,8 @@ def hitting(tmp_path=None):
     return study
 
 
+# Readings without noise make the least rounding look like a misfit.
+@pytest.mark.filterwarnings("ignore:The learned mechanisms mispredict")
 def test_a_policy_hits_a_set_value_and_keeps_its_formula(tmp_path):
     study = hitting(tmp_path)
     study.recommend().save(tmp_path / "policy.json")

@@ -164,3 +164,42 @@ def test_bad_arguments(options, message):
 def test_a_parameter_cannot_be_set(scm):
     with pytest.raises(pc.CausalError, match="'slope' is a parameter that all units share"):
         scm.expectation("Relief", {"slope": 1.0})
+
+
+@pytest.mark.parametrize(
+    "policy", [lambda X: X.sum(), lambda X: X[0] + X[1], lambda X: torch.stack([*X]).mean() * 2]
+)
+def test_a_policy_sees_one_unit_at_a_time(policy):
+    def model():
+        with pyro.plate("people", 5):
+            pyro.deterministic("X", torch.arange(10.0).reshape(5, 2), event_dim=1)
+            normal("A")
+
+    assert pc.SCM(model, units="people").expectation("A", {"A": policy}, n=5).mean == 9
+
+
+def test_a_model_may_go_on_with_the_tensor_that_it_observed():
+    def model(dose, copies):
+        slope = normal("slope")
+        with pyro.plate("patients", ROWS):
+            normal("Dose", obs=dose[:] if copies else dose)
+            normal("Relief", slope * dose, obs=RELIEF)
+
+    def effect(copies):
+        scm = pc.SCM(model, args=(DOSE, copies), units="patients", posterior={"slope": [2.0]})
+        return scm.treatment_effect("Relief", {"Dose": 1.0}, {"Dose": 0.0}, n=5).mean
+
+    assert effect(copies=False) == pytest.approx(2)
+    with pytest.warns(pc.CausalWarning, match="No site reads 'Dose'"):
+        effect(copies=True)
+
+
+def test_placeholders_in_masked_rows_are_no_covariates():
+    def model():
+        ages = torch.tensor([2.0, -999.0, 2.0, -999.0])
+        with pyro.plate("people", 4):
+            with pyro.poutine.mask(mask=ages > 0):
+                age = normal("Age", obs=ages)
+            pyro.deterministic("Y", age + 1, event_dim=0)
+
+    assert pc.SCM(model, units="people").expectation("Y", n=5).mean == 3

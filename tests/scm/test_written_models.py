@@ -279,3 +279,12 @@ def test_counts_keep_their_quantile(family, chances, count):
     scm = pc.SCM(lambda: pyro.sample("Y", family(pyro.sample("A", dist.Bernoulli(0.5)))))
     found = scm.counterfactual("Y", {"A": 0, "Y": count}, {"A": 1}, n=2000, seed=0)
     assert found.mean == pytest.approx((after.searchsorted(ranks) - 1).mean(), abs=0.08)
+
+
+def test_a_subsample_is_any_subset():
+    def model():
+        with pyro.plate("items", 10, subsample_size=3) as chosen:
+            spread = torch.arange(10.0)[chosen].var()
+        pyro.deterministic("Y", spread)
+
+    assert near(pc.SCM(model).expectation("Y", n=600, seed=0), 55 / 6, widest=0.4)

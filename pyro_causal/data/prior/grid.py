@@ -10,11 +10,11 @@ from torch import Tensor
 
 from pyro_causal.graph.diagram import Names, closure
 from pyro_causal.scm.messages import Values, is_deterministic
-from pyro_causal.scm.structure import Structure
+from pyro_causal.scm.structure import ROW, Structure
 from pyro_causal.scm.training import constants
 from pyro_causal.scm.units import Units, World
 
-_UNITS_AT_ONCE = 2**18
+_UNITS_AT_ONCE, _ROWS_AT_FULL_EFFORT = 2**18, 64
 
 Measure = Callable[[World], Sequence[Tensor]]
 
@@ -31,11 +31,22 @@ class Grid:
         self._fixed = constants(structure, parameters) | structure.sites.shared
         messages = structure.first_run.messages
         self._random = {n for n, msg in messages.items() if not is_deterministic(msg)}
-        self._random = (self._random | structure.unruly) - self._fixed
+        self._random = (self._random | structure.unruly | {ROW}) - self._fixed
         self._is_plated = structure.vectorises({})
         is_single = structure.units is None and not self._is_plated
         self._outside = self._fixed if is_single and structure.vectorises_round(self._fixed) else ()
         self.effort = 1.0 if self._is_plated else 0.25 if self._outside or structure.units else 0.06
+        self._rows_differ = any(ROW in own for own in structure.unit_parents.values())
+        if self._rows_differ:
+            self.effort = max(
+                0.06, self.effort * min(1.0, _ROWS_AT_FULL_EFFORT / structure.sites.rows)
+            )
+
+    def is_discrete(self, name: str) -> bool:
+        return (
+            self.is_random(name)
+            and self.structure.first_run.messages[name]["fn"].support.is_discrete
+        )
 
     def is_random(self, name: str) -> bool:
         return name in self._random
@@ -53,6 +64,17 @@ class Grid:
             world = Units(sites, count, self._is_plated).run(self.structure.model)
         return {name: world[name] for name in self.parameters}
 
+    def log_prior(self, draws: Values) -> Tensor:
+        structure = self.structure
+        if any(map(structure.parents.get, draws)):
+            terms = self.run(draws, {}, 1, 1, lambda world: [*map(world.log_prob, draws)])
+        else:
+            with structure.sandbox(0), pyro.validation_enabled(False):
+                terms = [
+                    structure.first_run.messages[n]["fn"].log_prob(v) for n, v in draws.items()
+                ]
+        return torch.stack([term.reshape(len(term), -1).double().sum(1) for term in terms]).sum(0)
+
     def run(
         self, draws: Values, cases: Values, count: int, units: int, measure: Measure, seed: int = 0
     ) -> list[Tensor]:
@@ -63,6 +85,9 @@ class Grid:
             seed: With 0 all cases meet the same noise, and otherwise each has its own.
         """
         sites, total = self.structure.sites, len(next(iter(draws.values()), [0]))
+        if units > 1 and self._rows_differ:
+            # A case may be any of the rows, so it is run in each.
+            units += -units % sites.rows
         # A model with a plate of its own gives each draw whole runs.
         width = count * units + -(count * units) % sites.rows
         slots = torch.arange(width) % (count * units)
@@ -88,14 +113,14 @@ class Grid:
         return [torch.cat(column) for column in zip(*parts, strict=True)]
 
     def _behind(self, name: str, known: Collection[str]) -> Names:
-        parents = self.structure.parents
+        parents = self.structure.unit_parents
         return closure([name], parents, within=parents.keys() - {*known})
 
     def _ranks(
         self, count: int, units: int, held: Collection[str], seed: int
     ) -> Iterator[tuple[str, Tensor]]:
         """A Latin hypercube of the units' noise, for each case."""
-        for name in sorted(self._random.difference(held)):
+        for name in sorted(self._random.difference(held, [ROW])):
             if not self.structure.sites.unit_shape(name):
                 rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
                 strata = rng.permuted(np.tile(np.arange(units), (count if seed else 1, 1)), axis=1)

@@ -13,8 +13,9 @@ from torch import Tensor
 from pyro_causal.checks import as_names, listing, require_known
 from pyro_causal.data.prior.grid import Grid
 from pyro_causal.data.prior.likelihood import Likelihood
-from pyro_causal.data.prior.tempering import Particles, resampled
-from pyro_causal.errors import CausalError, CausalWarning
+from pyro_causal.data.prior.tempering import Particles, gentle_power
+from pyro_causal.data.prior.updated import UpdatedSCM
+from pyro_causal.errors import CausalError, CausalWarning, warn
 from pyro_causal.graph.diagram import NOTHING, Names
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.domains import text_choices
@@ -23,7 +24,7 @@ from pyro_causal.problem.history import Record
 from pyro_causal.problem.prior_model import Rows
 from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.problem.values import Value, is_usable, plain
-from pyro_causal.scm.fitted import Redrawn
+from pyro_causal.scm.inference.averages import resampled
 from pyro_causal.scm.inference.population import draw_count
 from pyro_causal.scm.labels import for_policy
 from pyro_causal.scm.messages import Values, typed_like
@@ -34,7 +35,11 @@ from pyro_causal.scm.rules import Rule
 from pyro_causal.scm.training import constants, shared_parameters
 from pyro_causal.scm.units import World
 
-_PARTICLES, _FEWEST_PARTICLES, _MANY_ROWS = 1024, 96, 200
+_PARTICLES, _FEWEST_PARTICLES = 1024, 96
+# Where the likelihood runs more units than this, particles are fewer, down to this share.
+_MANY_UNITS, _LEAST_SHARE = 200, 0.25
+# A fitted model's draws are never narrowed to fewer than this, which would hide all doubt.
+_FEWEST_FITTED = 20
 # Draws of the parameters and units of each: while searching, and for an answer.
 _DRAWS, _FINE_DRAWS, _UNITS, _FINE_UNITS, _UNITS_TO_WEIGH = 64, 256, 8, 32, 64
 _MOST_FINE_UNITS = 1024
@@ -105,8 +110,10 @@ class BoundPrior:
         self._prior, self._problem, scm = prior, problem, prior.scm
         self._structure, self._is_fitted = scm._structure, scm._parameters is not None
         parameters = (DRAW_SITE,) if self._is_fitted else prior.parameters
-        self._variables = frozenset(problem.graph.nodes).intersection(scm._observed)
-        self.formulas = {n: f for n, f in formulas_of(problem).items() if n not in self._variables}
+        self.scm, self.formulas = scm, formulas_of(problem)
+        self._variables = frozenset(problem.graph.nodes).intersection(scm._observed) - {
+            *self.formulas
+        }
         self._require_match(NOTHING if self._is_fitted else constants(self._structure, parameters))
         self.labels: dict[str, tuple[Value, ...]] = text_choices(problem.actions) | scm.labels
         self.grid = Grid(self._structure, parameters)
@@ -128,19 +135,24 @@ class BoundPrior:
         if not self.has_parameters:
             return _Draws(self, {})
         likelihood = Likelihood(self.grid, rows, self._measured, self._read)
-        count = _PARTICLES * self.effort / (1 + (len(rows) > _MANY_ROWS))
+        count = (
+            _PARTICLES
+            * self.effort
+            * max(_LEAST_SHARE, _MANY_UNITS / max(_MANY_UNITS, likelihood.size))
+        )
         count = max(_FEWEST_PARTICLES, 4 * int(count / 4))
         if not self._is_fitted:
             return _Draws(self, Particles(self.grid, count, seed).posterior(likelihood))
         total = draw_count(self._structure)
         positions = torch.linspace(0, total - 1, min(total, count)).round().long()
         rng = torch.Generator().manual_seed(seed % 2**63)
-        kept = resampled(likelihood({DRAW_SITE: positions}), _PARTICLES, rng)
-        return _Draws(self, {DRAW_SITE: positions[kept]})
+        fits = likelihood({DRAW_SITE: positions})
+        power = gentle_power(fits, 1.0, min(_FEWEST_FITTED, len(fits) / 2))
+        kept = positions[resampled(power * fits, _PARTICLES, rng)]
+        return _Draws(self, {DRAW_SITE: kept}, is_too_wide=power < 0.5)
 
     def scm_given(self, rows: Sequence[Record], seed: int) -> SCM:
-        draws = self.given(rows, seed).parameters
-        return Redrawn(self._prior.scm, draws) if draws else self._prior.scm
+        return self.given(rows, seed).as_scm()
 
     def column(self, name: str, values: Sequence[Value]) -> Tensor:
         """As the model holds them."""
@@ -180,7 +192,7 @@ class BoundPrior:
                     f"The prior's model needs {name!r} of the problem. {error}"
                 ) from None
         messages = self._structure.first_run.messages
-        strays = [n for n in scm._observed if n not in shared | self._variables]
+        strays = [n for n in scm._observed if n not in shared.union(problem.graph.nodes)]
         if strays := [name for name in strays if messages[name]["value"] is None]:
             raise CausalError(
                 f"The prior's model samples {listing(strays)}, which the problem does not have; "
@@ -198,6 +210,16 @@ class _Draws:
 
     model: BoundPrior
     parameters: Values
+    is_too_wide: bool = False
+
+    def as_scm(self) -> SCM:
+        if self.is_too_wide:
+            warn(
+                "The trials say more than the draws of the fitted prior can follow, so this "
+                "posterior is wider than it need be, and may be off centre. Give Prior the model "
+                "before it was fitted, and the study its rows as observations."
+            )
+        return UpdatedSCM(self.model.scm, self.parameters, self.model.formulas, self.model.labels)
 
     def moments(
         self, rows: Rows, actions: Names, seen: Names, names: Sequence[str], is_fine: bool = False

@@ -9,6 +9,7 @@ from torch.distributions import biject_to
 
 from pyro_causal.data.prior.grid import Grid
 from pyro_causal.errors import CausalError, warn
+from pyro_causal.scm.inference.averages import resampled
 from pyro_causal.scm.messages import Values
 
 _MOST_STAGES, _HALVINGS = 60, 60
@@ -17,11 +18,19 @@ _FEWEST_MOVES, _MOST_MOVES = 4, 16
 _ACCEPTANCES = 1.5
 
 
-def resampled(log_weights: Tensor, count: int, rng: torch.Generator) -> Tensor:
-    """The positions of a systematic sample, in random order."""
-    marks = (torch.randperm(count, generator=rng) + torch.rand((), generator=rng)) / count
-    ends = log_weights.softmax(0).cumsum(0)
-    return torch.searchsorted(ends, marks.double()).clamp(max=len(ends) - 1)
+def gentle_power(log_likelihoods: Tensor, most: float, worth: float) -> float:
+    """The highest power, up to `most`, that leaves the weights an effective size of `worth`."""
+
+    def is_gentle(power: float) -> bool:
+        return bool(1 / (power * log_likelihoods).softmax(0).square().sum() >= worth)
+
+    if is_gentle(most):
+        return most
+    low, high = math.log(1e-20), math.log(most)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_gentle(math.exp(middle)) else (low, middle)
+    return math.exp(high)
 
 
 class Particles:
@@ -45,7 +54,11 @@ class Particles:
         self._likelihood, power, count = likelihood, 0.0, len(self._points)
         self._prior, self._fit = self._densities(self._points)
         for stage in range(1, _MOST_STAGES + 1):
-            step = 1 - power if stage == _MOST_STAGES else self._step(1 - power)
+            step = (
+                1 - power
+                if stage == _MOST_STAGES
+                else gentle_power(self._fit, 1 - power, count / 2)
+            )
             kept, power = resampled(step * self._fit, count, self._rng), power + step
             self._points, self._prior, self._fit = (
                 values[kept] for values in (self._points, self._prior, self._fit)
@@ -63,19 +76,6 @@ class Particles:
                 "may be too narrow. Use fewer parameters, or fit most of them beforehand."
             )
         return self._values(self._points)[0]
-
-    def _step(self, most: float) -> float:
-        def is_gentle(step: float) -> bool:
-            weights = (step * self._fit).softmax(0)
-            return bool(1 / weights.square().sum() >= len(weights) / 2)
-
-        if is_gentle(most):
-            return most
-        low, high = math.log(1e-20), math.log(most)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            low, high = (middle, high) if is_gentle(math.exp(middle)) else (low, middle)
-        return math.exp(high)
 
     def _move(self, power: float, is_independent: bool) -> float:
         """One Metropolis step: from a normal fit, or along the gap between two other particles."""
@@ -109,8 +109,7 @@ class Particles:
 
     def _densities(self, points: Tensor) -> tuple[Tensor, Tensor]:
         values, jacobian = self._values(points)
-        terms = self._grid.run(values, {}, 1, 1, lambda world: [*map(world.log_prob, values)])
-        prior = jacobian + torch.stack(terms).sum(0).flatten()
+        prior = jacobian + self._grid.log_prior(values)
         return prior.nan_to_num(-math.inf, -math.inf, -math.inf), self._likelihood(values)
 
     def _values(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:

@@ -58,3 +58,13 @@ class Average:
         self._sums *= self._sums.new_tensor([shrink] * 2 + [shrink**2] * 3)
         self._log_scale = highest
         return (log_weights - highest).exp()
+
+
+def resampled(log_weights: Tensor, count: int, rng: torch.Generator | None = None) -> Tensor:
+    """The positions of a systematic sample, shuffled so that copies are not neighbours."""
+    order, offset = (
+        torch.randperm(count, generator=rng),
+        torch.rand((), generator=rng, dtype=torch.float64),
+    )
+    ends = log_weights.softmax(0).cumsum(0)
+    return torch.searchsorted(ends, (order + offset) / count).clamp(max=len(ends) - 1)

@@ -14,7 +14,7 @@ from pyro_causal.checks import as_count, listing, require_known
 from pyro_causal.errors import CausalError, CausalWarning, warn
 from pyro_causal.estimate import Estimate, Posterior
 from pyro_causal.graph.diagram import Diagram
-from pyro_causal.scm.inference.averages import Average
+from pyro_causal.scm.inference.averages import Average, resampled
 from pyro_causal.scm.inference.evidence import Sampler, Weighted, is_discrete, sampled_sites
 from pyro_causal.scm.inference.gradients import (
     CHAINS,
@@ -131,13 +131,7 @@ class Population:
         ess = self._diagnosed(tally)
         chosen = torch.arange(self._n if self._chains else min(self._n, _RESAMPLED))
         if log_weights:
-            # Systematic resampling, shuffled so that copies of a unit are not neighbours.
-            marks = (torch.randperm(len(chosen)) + torch.rand((), dtype=torch.float64)) / len(
-                chosen
-            )
-            chosen = torch.searchsorted(torch.cat(log_weights).softmax(0).cumsum(0), marks).clamp(
-                max=self._n - 1
-            )
+            chosen = resampled(torch.cat(log_weights), len(chosen))
         chains = CHAINS if len(chosen) % CHAINS == 0 else 1
         draws = {name: torch.cat([part[name] for part in parts])[chosen] for name in names}
         return Posterior(

@@ -116,7 +116,12 @@ class Calibrated:
             inputs = self._inputs(scope, [trial.values for trial in trials])
             # A value that the model cannot compute counts as a very wrong one.
             errors = np.nan_to_num(outcomes - means.mean(0), nan=1e100).clip(-1e100, 1e100)
-            residuals[scope] = Residuals(inputs, errors, np.nan_to_num(stated, posinf=0.0), known)
+            residuals[scope] = Residuals(
+                inputs,
+                errors,
+                np.nan_to_num(stated, posinf=0.0),
+                known + np.nan_to_num(means.var(0), posinf=0.0),
+            )
             direct[scope] = residuals[scope]._replace(errors=outcomes)
             freedom += np.nansum(means.var(0) / (means.var(0) + stated + known + 1e-300))
         outcomes = np.concatenate([own.errors for own in direct.values()] or [np.zeros(1)])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -50,9 +50,10 @@ class PriorSearch(Search):
             cast(PriorModel, setup.background.prior),
             self._plain.is_pruned,
         )
-        self._covers, self._observed = cache(self._prior.covers), setup.background.records
+        self._can_cover, self._observed = cache(self._prior.covers), setup.background.records
+        self._warned: set[str] = set()
         self._draws, self._model = lru_cache(2)(self._draws_after), lru_cache(2)(self._model_after)
-        if not any(map(self._covers, self.scopes)):
+        if not any(map(self._can_cover, self.scopes)):
             warn(
                 f"The prior is not used, since it cannot predict {listing(self.scopes)}. "
                 "Give its model their contexts, or leave those out of the problem's contexts."
@@ -80,7 +81,12 @@ class PriorSearch(Search):
         record, budget = self._setup.history.records[number], self._setup.budget
         earlier = {name: record.values[name] for name in record.scope if name in record.values}
         seen = {name: value for name, value in known.items() if value is not None}
-        if self._steers(number) and (levels := self._levels(number, record.scope, seen | earlier)):
+        is_usable_now = self._covers(record.scope) and self._takes(seen)
+        if (
+            is_usable_now
+            and self._steers(number)
+            and (levels := self._levels(number, record.scope, seen | earlier))
+        ):
             return budget.within({n: levels[n] for n in stage.actions}, budget.least(stage.actions))
         return self._plain.choose_actions(number, stage, known)
 
@@ -98,6 +104,14 @@ class PriorSearch(Search):
             f"{course} what they show. Do not rely on the posterior of its parameters; check its "
             "equations, its noise and its priors."
         )
+
+    def own_model(self) -> Any:
+        """The prior's SCM with its posterior; or None if it is wrong, and has no parameter."""
+        if doubt := self.contradiction():
+            warn(doubt)
+        if doubt and not self._prior.has_parameters:
+            return None
+        return self._draws(len(self._setup.history.completed)).as_scm()
 
     def candidates(self) -> list[Best]:
         tried = {record.scope for record in self._setup.history.completed}
@@ -191,7 +205,8 @@ class PriorSearch(Search):
     def _model_after(self, fitted_to: int, told: int) -> Calibrated:
         """The parameters follow the first trials, and the discrepancy all that were `told`."""
         rows = [*self._observed, *self._setup.history.completed[:told]]
-        trials = [row for row in rows if self._covers(row.scope)]
+        covers = cache(self._covers)
+        trials = [row for row in rows if covers(row.scope)]
         met = [
             {n: v for n, v in row.values.items() if n not in row.scope and is_usable(v)}
             for row in rows
@@ -199,6 +214,27 @@ class PriorSearch(Search):
         draws = self._draws(fitted_to)
         with isolated():
             return Calibrated(self._setup.problem, draws, trials, met)
+
+    def _covers(self, scope: Scope) -> bool:
+        history, seen = self._setup.history, contexts_of(scope).difference(scope)
+        first = (
+            history.records[number].values for number in history.numbers_in(scope)[:_FIRST_TRIALS]
+        )
+        return self._can_cover(scope) and all(
+            self._takes({n: own.get(n) for n in seen}) for own in first
+        )
+
+    def _takes(self, seen: Mapping[str, Value]) -> bool:
+        strays = [
+            n for n, value in seen.items() if value is not None and not self._prior.takes(n, value)
+        ]
+        for name in {*strays} - self._warned:
+            self._warned.add(name)
+            warn(
+                f"The context {name!r} is {seen[name]!r}, which the prior's model cannot take, so "
+                "policies that read it go without the prior. Tell it as the model's own number."
+            )
+        return not strays
 
     def _steers(self, number: int) -> bool:
         return (number < _FIRST_TRIALS or number % 2 == 1) and self._present.is_useful

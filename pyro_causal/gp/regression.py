@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dtrtrs
 from torch import Tensor
 
 from pyro_causal.gp.covariance import Covariance
+from pyro_causal.gp.numerics import isolated
 
 # Blocks that fit the processor's cache are faster, and bound the memory.
 _KERNEL_ENTRIES_AT_ONCE = 2**15
@@ -40,6 +41,12 @@ class CachedGP(gp.models.GPModel):
     known: np.ndarray
     support: np.ndarray
     weights: np.ndarray
+    _fitted: list[Tensor]
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "kernel":
+            self._add_kernel()
+        return super().__getattr__(name)
 
     def forward(
         self, Xnew: Tensor, full_cov: bool = False, noiseless: bool = True
@@ -58,13 +65,14 @@ class CachedGP(gp.models.GPModel):
     def detached(self) -> Self:
         """A copy that a user may change, whose names in the parameter store are its own."""
         twin = copy.deepcopy(self)
+        twin._add_kernel()
         PyroModule(f"surrogate_{next(_COPIES)}").gp = twin
         return twin
 
     def frozen(self) -> Self:
         """A cheap copy that `extend` does not reach, since that replaces arrays and edits none."""
         twin = copy.copy(self)
-        twin._parameters = dict(self._parameters)
+        twin._parameters, twin._modules = dict(self._parameters), dict(self._modules)
         return twin
 
     def given_only(self, keep: np.ndarray) -> Self:
@@ -180,11 +188,22 @@ class CachedGP(gp.models.GPModel):
     def _keep(
         self, X: np.ndarray, y: np.ndarray, covariance: Covariance, noise: float, multipliers: Any
     ) -> None:
-        """Take in the data, once Pyro's model is set up."""
+        """Take in the data, once Pyro's model is set up, with None for its kernel."""
+        del self.kernel
         self.inputs, self.targets, self.covariance, self.noise_variance = X, y, covariance, noise
         self.multipliers, self.known = multipliers * np.ones(len(X)), np.zeros(len(X))
         # Pending points are expected to be as precise as the best so far.
         self._pending_noise = noise * float(np.min(multipliers, initial=1.0))
+
+    def _add_kernel(self) -> None:
+        """Pyro's kernel takes longer to make than a small model to fit, and few models need it."""
+        if "kernel" not in self._modules:
+            with isolated():
+                kernel = self.covariance.to_pyro()
+            # `add_module` looks the name up first, which must not lead back here.
+            self._modules["kernel"] = None
+            self.add_module("kernel", kernel)
+            self._fitted = [*self._fitted, *(part.detach().clone() for part in kernel.parameters())]
 
     def _show_to_pyro(self) -> None:
         self.set_data(torch.from_numpy(self.inputs), torch.from_numpy(self.targets))
@@ -244,8 +263,7 @@ class Regression(CachedGP, gp.models.GPRegression):
         multipliers: np.ndarray | float = 1.0,
     ) -> None:
         inputs, targets = map(torch.from_numpy, (X, y))
-        kernel, variance = covariance.to_pyro(), inputs.new_tensor(noise)
-        gp.models.GPRegression.__init__(self, inputs, targets, kernel, variance)
+        gp.models.GPRegression.__init__(self, inputs, targets, None, inputs.new_tensor(noise))
         self._keep(X, y, covariance, noise, multipliers)
         self._factorise()
 

@@ -29,9 +29,8 @@ class SparseRegression(CachedGP, gp.models.SparseGPRegression):
         most_inducing: int = 400,
     ) -> None:
         inputs, targets = map(torch.from_numpy, (X, y))
-        kernel, variance = covariance.to_pyro(), inputs.new_tensor(noise)
         gp.models.SparseGPRegression.__init__(
-            self, inputs, targets, kernel, inputs[:0], variance, None, "FITC", 0.0
+            self, inputs, targets, None, inputs[:0], inputs.new_tensor(noise), None, "FITC", 0.0
         )
         self._keep(X, y, covariance, noise, multipliers)
         chosen, factor = self._pivoted_cholesky(most_inducing)

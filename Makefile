@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := env OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-postgres lint install-check benchmark
+.PHONY: demo test test-slow test-postgres lint docs install-check benchmark
 
 demo: $(VENV)/.installed
 	@$(BIN)/python -c "import pyro_causal as pc; \
@@ -16,16 +16,25 @@ demo: $(VENV)/.installed
 	@echo "Open report.html to see the policy, the learned mechanisms and which variables matter."
 
 test: $(VENV)/.installed
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed
+	$(PYTEST) -m slow
 
 test-postgres: $(VENV)/.installed
-	bash .ci/with-postgres $(PYTEST)
+	bash .ci/with-postgres $(PYTEST) -m "not slow"
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# From nothing each time, or a page that was removed would live on.
+docs: $(VENV)/.installed
+	rm -rf build/manual build/doctrees
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/manual
+	@echo "Open build/manual/index.html."
 
 install-check: $(VENV)/.installed
 	bash .ci/check-installs $(BIN)/python

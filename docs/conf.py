@@ -52,14 +52,16 @@ def signatures() -> str:
     text = ""
     for name in ("pyro_causal", "pyro_causal.methods", "pyro_causal.plots", "pyro_causal.bench"):
         # An inherited member is shown unless it comes from one of these.
-        options = ":members:\n   :inherited-members: object, BaseException, tuple, dict"
+        options = ":members:\n   :inherited-members: object, BaseException, tuple, Mapping"
         text += f"\n## {name}\n\n```{{eval-rst}}\n.. automodule:: {name}\n   {options}\n```\n"
     return text
 
 
 def as_markdown(notebook: str) -> str:
     cells = [(cell["cell_type"], "".join(cell["source"])) for cell in json.loads(notebook)["cells"]]
-    return "\n\n".join(f"```python\n{text}\n```" if kind == "code" else text for kind, text in cells)
+    return "\n\n".join(
+        f"```python\n{text}\n```" if kind == "code" else text for kind, text in cells
+    )
 
 
 def with_folders_listed(text: str, page: Path) -> str:

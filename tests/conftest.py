@@ -27,6 +27,10 @@ SLOW = {
     # test_the_error_of_a_mean_is_that_of_least_squares, and the tests of each door.
     "test_intervals_cover[graph0-back_door-3.0]",
     "test_intervals_cover[graph1-front_door-2.0]",
+    # test_a_step_without_observations_borrows_the_mechanisms_of_an_earlier_one
+    "test_six_steps_with_three_observed",
+    # The other reports, of fewer trials.
+    "test_7000_trials",
     # The examples in observations.md, and test_all_218_sets_can_be_searched.
     "test_a_page_runs[3_using_observations.ipynb]",
 }

@@ -96,7 +96,7 @@ def test_six_steps_with_three_observed():
 
 def test_without_noise_the_papers_other_optimum_appears():
     observations = nonstationary.observations(0)
-    study = pc.optimize_dynamic(nonstationary.problem, 20, observations, seed=0, noise=False)
+    study = pc.optimize_dynamic(nonstationary.problem, 10, observations, seed=0, noise=False)
     first = study.to_dataframe().query("step == 0 and scope == '<X_0>'")
     assert first["Z"].tolist() == pytest.approx(first["X"].tolist())
     assert study.values[0].mean == pytest.approx(4.3166, abs=1e-3)

@@ -109,6 +109,15 @@ def test_calling_a_model_follows_changes_to_its_kernel_and_gives_gradients():
     assert (model(torch.tensor(points))[1] > before[1]).all()
 
 
+def test_a_kernel_made_late_has_the_fitted_parameters_and_belongs_to_one_copy():
+    model, points = fit(*data(20), prepared(default_kernel)).gp, data(4, seed=1)[0]
+    twin, fitted = model.frozen(), model.mean(points)
+    assert by_pyro(twin, points)[0] == pytest.approx(fitted, abs=1e-6)
+    twin.kernel.kern0.lengthscale = torch.full((2,), 0.01, dtype=torch.float64)
+    assert twin(torch.tensor(points))[0].numpy() != pytest.approx(fitted, abs=0.1)
+    assert by_pyro(model, points)[0] == pytest.approx(fitted, abs=1e-6)
+
+
 def test_a_trend_carries_a_quadratic_beyond_the_data_and_levels_off_far_outside():
     def bowl(X):
         return 10 * (X[:, 0] - X[:, 1]) ** 2

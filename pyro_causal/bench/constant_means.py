@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
+import torch
 from scipy.special import expit
 
 Actions = Mapping[str, float]
@@ -40,6 +41,22 @@ def constrained_toy(actions: Actions) -> Means:
     z = np.exp(-np.full_like(_FINE, actions.get("X", _FINE)))
     y = _DAMPING * np.cos(z) - np.exp(-z / 20 + 1 / 800)
     return _floats(Y=y @ _FINE_WEIGHTS, X=x, Z=z @ _FINE_WEIGHTS)
+
+
+def reactor(actions: Actions) -> Means:
+    """An action that is left alone is uniform on its domain."""
+    from pyro_causal.models import reactor as model
+
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    axes = [
+        np.full(24, actions[name])
+        if name in actions
+        else d.low + (nodes + 1) * (d.high - d.low) / 2
+        for name, d in model.ACTIONS.items()
+    ]
+    grid = map(torch.from_numpy, np.meshgrid(*axes, indexing="ij"))
+    profits = model.mean_profit(model.true_constants(0), *grid).double().numpy()
+    return _floats(Y=profits @ weights @ weights @ weights / 8)
 
 
 def synthetic_a(actions: Actions) -> Means:

@@ -259,10 +259,7 @@ def _without_placeholders(msg: Message) -> Tensor:
     """Rows that are masked out take the values of the others in turn."""
     value = msg["value"].clone()
     for mask in (msg["mask"], getattr(msg["fn"], "_mask", None)):
-        is_for_rows = (
-            isinstance(mask, Tensor) and mask.dim() and value.shape[: mask.dim()] == mask.shape
-        )
-        if is_for_rows and mask.any():
+        if isinstance(mask, Tensor) and value.shape[: mask.dim() or 1] == mask.shape and mask.any():
             value[~mask] = value[mask][torch.arange(int((~mask).sum())) % int(mask.sum())]
     return torch.as_tensor(value)
 

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyro_causal.dynamic.study import BaseDynamicStudy, dynamic_study_on
@@ -126,6 +127,9 @@ def load(
         journal.follow(timeline.apply)
         return dynamic_study_on(timeline, DynamicStudy)
     ledger = Ledger(stored.problem, stored.observations)
-    background = Background(stored.observations, prior=bound(prior, stored.problem))
     journal.follow(ledger.apply)
-    return study_on(Loop(ledger, journal, stored.seed, lambda: (get_method(), background)), Study)
+    background = Background(stored.observations, prior=bound(prior, ledger.problem))
+    loop = Loop(
+        ledger, journal, stored.seed, lambda: (get_method(), background), partial(bound, prior)
+    )
+    return study_on(loop, Study)

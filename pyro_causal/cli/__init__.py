@@ -24,22 +24,27 @@ from pyro_causal.cli import (
     importing,
     new,
     report,
+    revise,
     run,
     scopes,
     status,
     tell,
+    template,
 )
+from pyro_causal.cli.examples import examples_of
 from pyro_causal.cli.wording import in_commands, strict, without_passwords
 from pyro_causal.errors import CausalError, CausalWarning
 from pyro_causal.version import __version__
 
 _COMMANDS = {
+    "template": template,
     "new": new,
     "ask": ask,
     "act": act,
     "tell": tell,
     "fail": fail,
     "correct": correct,
+    "revise": revise,
     "status": status,
     "best": best,
     "report": report,
@@ -103,13 +108,18 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="pyro-causal",
         description="Decide where to intervene, what to look at first, and how much.",
-        epilog=exits.HELP,
+        epilog=f"Start with template, then new. Each command's --help has an example. {exits.HELP}",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, command in _COMMANDS.items():
         own = commands.add_parser(
-            name, help=command.__doc__, description=command.__doc__, allow_abbrev=False
+            name,
+            help=command.__doc__,
+            description=command.__doc__,
+            epilog=examples_of(name),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
         )
         command.add_arguments(own)
         own.add_argument("--json", action="store_true", help="print the result as JSON")

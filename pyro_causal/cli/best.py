@@ -47,9 +47,8 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "trials": len(view_of(present).completed),
         "scope": scope_data(best.scope),
         "value": estimate_json(best.value),
-        "remaining": estimate_json(best.remaining),
+        "remaining": estimate_json(best.remaining) if options.step is None else None,
         "constraints": {name: estimate_json(mean) for name, mean in best.constraints.items()},
-        "is_committed": options.step is not None,
         "policy": policy,
         "saved": options.save,
     }
@@ -67,7 +66,7 @@ def _committed(study: AnyStudy, step: int) -> tuple[Study, Recommendation]:
 
 
 def _remaining_lines(result: dict[str, Any]) -> list[str]:
-    if result["is_committed"]:
+    if result["remaining"] is None:
         return []
     mean, stderr = result["remaining"]["mean"], result["remaining"]["stderr"]
     return [

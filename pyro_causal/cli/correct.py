@@ -1,4 +1,4 @@
-"""Replace mistyped values of a finished trial. The old ones are kept."""
+"""Replace mistyped values of a finished trial, or a context of a pending one."""
 
 import argparse
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ from pyro_causal.api.studies import Study
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.stored import (
     add_trial_arguments,
+    command_line,
     open_study,
     readings_for,
     steps_of,
@@ -15,7 +16,7 @@ from pyro_causal.cli.stored import (
 from pyro_causal.errors import CausalError
 from pyro_causal.problem.history import is_same
 from pyro_causal.study.view import view_of
-from pyro_causal.wording import level_words
+from pyro_causal.wording import and_list, level_words
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,11 +41,18 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         and is_same(record, old)
         and not view_of(present).is_wild(record.number),
         "corrections": corrections_json(present)[before:],
+        "withdrawn": (withdrawn := [name for name in old.values if name not in record.values]),
+        "next": command_line("act", options, options.trial) if withdrawn else None,
     }
 
 
 def describe(result: dict[str, Any]) -> str:
     lines = [correction_words(change) for change in result["corrections"]]
+    if result["withdrawn"]:
+        lines.append(
+            f"The levels of {and_list(result['withdrawn'])} are withdrawn. If they are already "
+            f"applied, give them to tell. For new ones, run:\n  {result['next']}"
+        )
     same = "is confirmed, and counts" if result["confirmed"] else "already has those values"
     return "\n".join(lines) or f"Trial {result['trial']} {same}."
 

@@ -20,17 +20,21 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     study = open_study(options)
     numbers = study.add_trials(options.table, scope=options.scope)
     present = steps_of(study)[-1]
-    records = [view_of(present).record(number) for number in numbers]
+    asked = [number for number in numbers if number in view_of(present).asked]
+    records = [view_of(present).record(n) for n in numbers if n not in view_of(present).asked]
     scopes = dict.fromkeys(record.scope for record in records)
     if others := [scope for scope in scopes if scope not in present.scopes]:
         warn(
             f"The method does not search {listing(others)}. Those trials are kept, but may tell "
             f"it little about {listing(present.scopes)}."
         )
-    return {"trials": len(numbers), "numbers": numbers}
+    return {"trials": len(numbers), "numbers": numbers} | ({"completed": asked} if asked else {})
 
 
 def describe(result: dict[str, Any]) -> str:
-    numbers = result["numbers"]
+    asked = result.get("completed", [])
+    numbers = result["numbers"][len(asked) :]
     span = f", numbered {numbers[0]} to {numbers[-1]}" if len(numbers) > 1 else ""
-    return f"Imported {counted(len(numbers), 'trial')}{span}."
+    lines = [f"Filled in {counted(len(asked), 'trial')} that had been asked for."] * bool(asked)
+    lines += [f"Imported {counted(len(numbers), 'trial')}{span}."] * bool(numbers or not asked)
+    return "\n".join(lines)

@@ -27,16 +27,27 @@ def instructions(
     known = {*record.scope, *(contexts_of(record.scope) if problem.formulas else ())}
     report = [name for name in needed if name not in known]
     verb, typed = ("act", measure) if waiting else ("tell", report)
+    # Unless the problem says otherwise, everything but the target counts as known in time.
+    is_by_default = {*problem.contexts, *problem.formulas, problem.target} == {*problem.graph.nodes}
     return {
         "trial": record.number,
         "scope": scope_data(record.scope),
         "set": dict(chosen),
         "measure": measure,
         "then_set": list(waiting[0].actions) if waiting else [],
+        "assumed": measure if is_by_default else [],
         "leave": [name for name in problem.actions if name not in record.scope],
         "report": report,
         "next": command_line(verb, options, record.number, *(f"{n}=VALUE" for n in typed)),
     }
+
+
+def assumption_lines(result: dict[str, Any]) -> list[str]:
+    return [
+        f"This assumes that {and_list(result['assumed'])} can be known before "
+        f"{and_list(result['then_set'])} must be chosen. If not, list what can under contexts in "
+        "the problem file, or write contexts = [], and use the command revise."
+    ] * bool(result["assumed"])
 
 
 def describe_instructions(result: dict[str, Any]) -> str:
@@ -44,6 +55,7 @@ def describe_instructions(result: dict[str, Any]) -> str:
     if result["set"]:
         steps.append(f"Set {levels_words(result['set'])}.")
     if result["then_set"]:
+        steps += assumption_lines(result)
         steps.append(
             f"Measure {and_list(result['measure'])} before you set {and_list(result['then_set'])}."
             " Then this command says how:"

@@ -4,9 +4,9 @@ import argparse
 from typing import Any
 
 from pyro_causal.api.studies import DynamicStudy, Study
+from pyro_causal.cli.scopes import hint_of_contexts, scope_lines
 from pyro_causal.cli.stored import add_study_argument, command_line, prior_of, steps_of
 from pyro_causal.errors import CausalError
-from pyro_causal.graph.scope import Scope
 from pyro_causal.storage.plain import scope_data
 from pyro_causal.study.view import view_of
 from pyro_causal.wording import counted
@@ -43,6 +43,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
             "A problem with steps has a budget a step; set it with the command budget."
         )
     steps = steps_of(study)
+    hint_of_contexts(options, steps[-1].scopes)
     return {
         "target": problem.target,
         "direction": problem.direction,
@@ -59,6 +60,5 @@ def describe(result: dict[str, Any]) -> str:
     if result["trials"]:
         kept = counted(result["trials"], "trial")
         start = f"This study {goal}, is already there, and keeps its {kept}."
-    scopes = [f"  {Scope(scope)}" for scope in result["scopes"]]
-    heading = "It chooses among these scopes, written <what to set | what to measure first>:"
-    return "\n".join([start, heading, *scopes, "For a trial, run:", f"  {result['next']}"])
+    scopes = scope_lines(result["scopes"])
+    return "\n".join([start, *scopes, "For a trial, run:", f"  {result['next']}"])

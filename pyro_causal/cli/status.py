@@ -1,4 +1,4 @@
-"""Show a study's progress, its pending trials and its corrections."""
+"""Show a study's progress, pending trials, corrections and revisions."""
 
 import argparse
 from collections import Counter
@@ -7,13 +7,14 @@ from typing import Any
 
 from pyro_causal.api.studies import DynamicStudy
 from pyro_causal.cli.correct import correction_words, corrections_json
+from pyro_causal.cli.revise import revisions_json
 from pyro_causal.cli.stored import add_study_argument, open_study, steps_of
 from pyro_causal.cli.wording import decision_json, decision_words
 from pyro_causal.graph.scope import Scope
 from pyro_causal.storage.methods import describe_method
 from pyro_causal.storage.plain import scope_data
 from pyro_causal.study.view import view_of
-from pyro_causal.wording import levels_words
+from pyro_causal.wording import levels_words, printable
 
 add_arguments = add_study_argument
 
@@ -44,6 +45,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
             if record.state == "pending"
         ],
         "corrections": corrections_json(present),
+        "revisions": revisions_json(present),
     }
     if isinstance(study, DynamicStudy):
         decisions = [decision_json(decision) for decision in study.decisions]
@@ -60,9 +62,16 @@ def describe(result: dict[str, Any]) -> str:
     limit = "" if result["budget"] is None else f" of {result['budget']:g}"
     lines += [f"Trials{of_step}: {counts}", f"Spent: {result['spent']:g}{limit}"]
     for trial in result["pending"]:
-        since = f"{datetime.fromisoformat(trial['asked_at']).astimezone():%Y-%m-%d %H:%M %Z}"
+        since = _time_words(trial["asked_at"])
         values = f", with {levels_words(trial['values'])}" if trial["values"] else ""
         lines.append(
             f"Trial {trial['trial']} is pending since {since}: {Scope(trial['scope'])}{values}"
         )
+    for revision in result["revisions"]:
+        changes = printable("; ".join(revision["changes"]))
+        lines.append(f"Revised on {_time_words(revision['time'])}: {changes}")
     return "\n".join([*lines, *map(correction_words, result["corrections"])])
+
+
+def _time_words(time: str) -> str:
+    return f"{datetime.fromisoformat(time).astimezone():%Y-%m-%d %H:%M %Z}"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from pyro_causal.api.studies import DynamicStudy, Study, load
 from pyro_causal.cli.assignments import read_assignments
 from pyro_causal.cli.loading import read_prior
+from pyro_causal.errors import CausalError
 from pyro_causal.problem.values import Value
 from pyro_causal.study.acting import in_full
 from pyro_causal.study.frames import error_headings
@@ -29,6 +30,24 @@ def add_study_argument(parser: argparse.ArgumentParser) -> None:
 def add_trial_arguments(parser: argparse.ArgumentParser) -> None:
     add_study_argument(parser)
     parser.add_argument("trial", type=int, metavar="TRIAL", help="the number that ask printed")
+
+
+def add_trial_or_table(parser: argparse.ArgumentParser, table: str) -> None:
+    add_study_argument(parser)
+    parser.add_argument(
+        "trial", type=int, nargs="?", metavar="TRIAL", help="the number that ask printed"
+    )
+    parser.add_argument("--table", metavar="FILE", help=f"in place of a trial: {table}")
+
+
+def is_for_a_table(options: argparse.Namespace) -> bool:
+    # argparse passes over an optional argument that comes after a flag.
+    if options.trial is None and options.values and options.values[0].isdecimal():
+        options.trial, *options.values = int(options.values[0]), *options.values[1:]
+    is_for_one = options.trial is not None
+    if is_for_one == (options.table is not None) or (options.values and not is_for_one):
+        raise CausalError("Give either a trial's number with its values, or --table with a sheet.")
+    return not is_for_one
 
 
 def open_study(options: argparse.Namespace) -> AnyStudy:
@@ -59,8 +78,8 @@ def readings_for(
 ) -> tuple[dict[str, Value], dict[str, Any]]:
     """The same, and the standard errors that were typed as `Y_stderr`."""
     present = steps_of(study)[-1]
-    view, domains = view_of(present), present.problem.actions
-    nodes = dict.fromkeys(present.problem.graph.nodes)
+    view = view_of(present)
+    nodes, domains = dict.fromkeys(view.names), view.domains
     full = {short: name for short, name in view.aliases.items() if name in nodes}
     full |= {name: name for name in nodes}
     labelled = [typed for typed, name in full.items() if view.kinds.get(name) == "text"]

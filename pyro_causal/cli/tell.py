@@ -1,21 +1,24 @@
-"""Report a trial's outcome."""
+"""Report a trial's outcome, or a plate's."""
 
 import argparse
 from typing import Any
 
+from pyro_causal.cli import sheets
 from pyro_causal.cli.assignments import add_values_argument
 from pyro_causal.cli.stored import (
-    add_trial_arguments,
+    add_trial_or_table,
+    is_for_a_table,
     open_study,
     readings_for,
     study_of,
 )
+from pyro_causal.errors import CausalError
 from pyro_causal.study.view import view_of
 from pyro_causal.wording import levels_words
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_trial_arguments(parser)
+    add_trial_or_table(parser, "a sheet from ask with outcomes entered; it is safe to send twice")
     add_values_argument(
         parser,
         "the target, anything else seen, any level that was set otherwise, and any known "
@@ -27,6 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
+    if is_for_a_table(options):
+        if options.samples != 1:
+            raise CausalError("With --table, give the count of replicates in a column 'samples'.")
+        return sheets.tell(options)
     study = open_study(options)
     trial = study.trial(options.trial)
     values, errors = readings_for(study, options)
@@ -36,5 +43,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def describe(result: dict[str, Any]) -> str:
+    if "table" in result:
+        return sheets.describe_receipt(result)
     state = "has failed" if result["state"] == "failed" else "is complete"
     return f"Trial {result['trial']} {state}, with {levels_words(result['values'], 8)}."

@@ -14,15 +14,14 @@ from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.graph.scope import Scope
 from pyro_causal.notebook import html_table
 from pyro_causal.problem.domains import holds
-from pyro_causal.problem.dynamic import DynamicProblem, relative, split
+from pyro_causal.problem.dynamic import DynamicProblem, split
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.values import Value, plain
 from pyro_causal.storage.entries import Commitment
+from pyro_causal.study import plates
 from pyro_causal.study.acting import in_full
-from pyro_causal.study.frames import OWN_COLUMNS, headings_of
-from pyro_causal.study.importing import read_rows
+from pyro_causal.study.frames import step_heading
 from pyro_causal.study.loop import AnyMethod, Loop, Storage, Trial
-from pyro_causal.study.reading import ERROR_SUFFIX
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import StudyKind, loop_of, study_on
 from pyro_causal.tables import TableSource
@@ -126,6 +125,11 @@ class BaseDynamicStudy(Generic[StudyKind]):
 
         return loop.trial(loop.keep(decide, is_slow=True)[0])
 
+    def ask_many(self, count: int) -> list[Trial]:
+        """As `Study.ask_many`, for the present step."""
+        loop = self._timeline.present()
+        return [*map(loop.trial, plates.ask_many(loop, count, lambda: _require_open(loop)))]
+
     def trial(self, number: int) -> Trial:
         """The pending trial of the present step with this number."""
         return self._present().trial(number)
@@ -168,10 +172,7 @@ class BaseDynamicStudy(Generic[StudyKind]):
         self, table: TableSource, *, scope: Scope | Iterable[str] | None = None
     ) -> list[int]:
         """As `Study.add_trials`, for the present step. Rows of another `step` are left out."""
-        loop = self._timeline.present()
-        number, headings = loop.ledger.step, headings_of(loop.ledger.problem.graph.nodes)
-        variables = {h: n for n in headings for h in (headings[n], _relative(headings[n], number))}
-        return loop.add_rows(read_rows(table, scope, loop.ledger, variables, has_steps=True))
+        return plates.import_table(self._timeline.present(), table, scope)
 
     def recommend(self) -> Recommendation:
         """The best policy so far for the present step. Its `act` takes bare names too."""
@@ -208,7 +209,7 @@ class BaseDynamicStudy(Generic[StudyKind]):
         tables = []
         for number, study in enumerate(self.studies):
             table = study.to_dataframe()
-            table = table.rename(columns={n: _relative(n, number) for n in table.columns[3:]})
+            table = table.rename(columns={n: step_heading(n, number) for n in table.columns[3:]})
             table.insert(0, "step", number, allow_duplicates=True)
             tables.append(table)
         return pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
@@ -284,11 +285,3 @@ def _require_open(loop: Loop) -> None:
 
 def _bare(actions: Mapping[str, Any]) -> dict[str, Any]:
     return {split(name)[0]: level for name, level in actions.items()}
-
-
-def _relative(name: str, number: int) -> str:
-    """As a heading, which must differ from those of a table's own columns."""
-    if name.endswith(ERROR_SUFFIX) and split(name.removesuffix(ERROR_SUFFIX))[1] is not None:
-        return _relative(name.removesuffix(ERROR_SUFFIX), number) + ERROR_SUFFIX
-    short = relative(name, number)
-    return f"{short}[t]" if short != name and short in ("step", *OWN_COLUMNS) else short

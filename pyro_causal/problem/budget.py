@@ -8,6 +8,7 @@ from typing import Any
 from pyro_causal.checks import is_finite_number, listing
 from pyro_causal.errors import BudgetExhausted, CausalError
 from pyro_causal.graph.scope import Scope
+from pyro_causal.problem.costs import Tariff
 from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
@@ -21,8 +22,19 @@ class Budget:
 
     def __init__(self, problem: Problem, history: History) -> None:
         self.total: float | None = None
-        self._tariffs, self._history = problem.costs, history
-        self._least = {name: min(tariff.amounts) for name, tariff in self._tariffs.items()}
+        self._history = history
+        self._former: dict[int, Mapping[str, Tariff]] = {}
+        self._use(problem.costs)
+
+    def revise(self, problem: Problem) -> None:
+        """The trials that have begun keep their prices."""
+        begun = (record.number for record in self._history.records if record.has_begun)
+        self._former = dict.fromkeys(begun, self._tariffs) | self._former
+        self._use(problem.costs)
+
+    def _use(self, tariffs: Mapping[str, Tariff]) -> None:
+        self._tariffs = tariffs
+        self._least = {name: min(tariff.amounts) for name, tariff in tariffs.items()}
 
     @property
     def spent(self) -> float:
@@ -59,7 +71,8 @@ class Budget:
 
     def within(self, levels: Mapping[str, Value], held: float = 0.0) -> dict[str, Value]:
         """`levels`, or else the cheapest, if they cost more than is left or `held` for them."""
-        if self.total is None or sum(map(self._price, levels, levels.values())) <= self.left + held:
+        prices = (_price(self._tariffs[name], level) for name, level in levels.items())
+        if self.total is None or sum(prices) <= self.left + held:
             return dict(levels)
         tariffs = (self._tariffs[name] for name in levels)
         return {t.name: t.levels[t.amounts.index(min(t.amounts))] for t in tariffs}
@@ -72,17 +85,26 @@ class Budget:
     def charged(self, record: Record) -> Record:
         """The record, with the cost of what it has set or may still set."""
         is_pending, levels = record.state == "pending", record.actions
+        known = self._former.get(record.number, self._tariffs)
+        # What became an action later was held at its level for nothing.
+        tariffs = {name: known[name] for name in record.scope if name in known}
         # A trial that failed before it acted has set nothing.
-        set_or_planned = [name for name in levels if is_pending or name in record.values]
-        unset = self.least(name for name in record.scope if name not in levels and is_pending)
-        return replace(record, cost=sum(self._price(n, levels[n]) for n in set_or_planned) + unset)
+        paid = [n for n in tariffs if n in levels and (is_pending or n in record.values)]
+        unset = sum(min(t.amounts) for n, t in tariffs.items() if n not in levels and is_pending)
+        return replace(record, cost=sum(_price(tariffs[n], levels[n]) for n in paid) + unset)
 
-    def _price(self, name: str, level: Value) -> float:
-        try:
-            return self._tariffs[name](level)
-        except CausalError:
-            # The level really applied may lie outside the domain, where the function need not work.
-            return replace(self._tariffs[name], function=None)(level)
+
+def _price(tariff: Tariff, level: Value) -> float:
+    try:
+        return tariff(level)
+    except CausalError:
+        # The level really applied may lie outside the domain, where the function need not work.
+        tariff = replace(tariff, function=None)
+    try:
+        return tariff(level)
+    except ValueError:
+        # A choice that came with a revision had no price before it.
+        return max(tariff.amounts)
 
 
 def as_budget(total: Any) -> float | None:

@@ -1,14 +1,16 @@
 """What is kept of a study's trials."""
 
+from bisect import insort
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.problem.values import Value
 
-# Only a search sees a trial as withheld: one that is complete, but whose outcome it must not trust.
+# Only a search sees a trial as withheld: one whose outcome it must not trust, or cannot use.
 State = Literal["pending", "complete", "failed", "withheld"]
 STATES: tuple[State, ...] = ("complete", "pending", "failed")
 
@@ -38,6 +40,12 @@ class Record:
         """The levels that were set, or else planned."""
         levels = {**self.plan, **self.values}
         return {name: levels[name] for name in self.scope if name in levels}
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether it is finished, has been given some of its levels, or needs none."""
+        is_set = not self.scope or not self.values.keys().isdisjoint(self.scope)
+        return is_set or self.state != "pending"
 
     def without(self, name: str) -> "Record":
         return replace(self, values={n: value for n, value in self.values.items() if n != name})
@@ -69,11 +77,19 @@ class History:
     def start(self, record: Record) -> None:
         """Add a pending trial, which has the next number."""
         self.records.append(record)
-        self._by_scope.setdefault(record.scope, []).append(record.number)
+        self._index(record)
         self._unfinished[record.number] = record
 
     def update(self, record: Record) -> None:
-        """Replace a pending trial's record."""
+        """Replace a pending trial's record. After a revision, its scope may change."""
+        old = self.records[record.number]
+        if (old.scope, old.state == "withheld") != (record.scope, record.state == "withheld"):
+            self._by_scope = {
+                scope: kept
+                for scope, numbers in self._by_scope.items()
+                if (kept := [number for number in numbers if number != record.number])
+            }
+            self._index(record)
         self.records[record.number] = self._unfinished[record.number] = record
         if record.state == "complete":
             self.completed.append(self._unfinished.pop(record.number))
@@ -85,6 +101,20 @@ class History:
         order = dict.fromkeys([*(told.number for told in self.completed), record.number])
         self.completed = [self.records[n] for n in order if self.records[n].state == "complete"]
         self._unfinished = {r.number: r for r in self.records if r.state != "complete"}
+
+    def replace_all(self, records: Sequence[Record]) -> None:
+        """The same trials in another form. Any search on this history must be built anew."""
+        vars(self).update(vars(History.of(records, self.completed)))
+
+    @contextmanager
+    def tentatively(self) -> Iterator[None]:
+        """What is done to pending trials within this, if they stay pending, is then undone."""
+        records, unfinished = [*self.records], dict(self._unfinished)
+        by_scope = {scope: [*numbers] for scope, numbers in self._by_scope.items()}
+        try:
+            yield
+        finally:
+            self.records[:], self._unfinished, self._by_scope = records, unfinished, by_scope
 
     def tallies(self) -> dict[Scope, Counter[State]]:
         """Each scope's number of trials in each state, the most tried scope first."""
@@ -101,6 +131,10 @@ class History:
     def unfinished(self) -> Sequence[Record]:
         """The pending and the failed trials."""
         return list(self._unfinished.values())
+
+    def _index(self, record: Record) -> None:
+        if record.state != "withheld":
+            insort(self._by_scope.setdefault(record.scope, []), record.number)
 
 
 def is_same(first: Record, second: Record) -> bool:

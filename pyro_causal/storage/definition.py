@@ -1,4 +1,4 @@
-"""What a study is of. It is stored first, and never changes."""
+"""What a study is of. It is stored first, and only a later entry can revise its problem."""
 
 import secrets
 from collections.abc import Mapping, Sequence
@@ -70,7 +70,11 @@ class Definition:
         if columns := [name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name)]:
             found.append(f"its observations differ in {listing(columns)}")
         if found:
+            is_revisable = isinstance(given.problem, Problem) and "steps" not in arguments
+            is_revisable &= len(found) == 1 and bool(arguments) and "target" not in arguments
+            remedy = "To give it this problem and keep its trials, use revise. " * is_revisable
             raise Conflict(
                 f"{place} already holds another study: {'; '.join(found)}. Nothing was changed. "
-                "Load that study as it is, or choose another file, or another ?study=name in a URL."
+                f"{remedy}Load that study as it is, or choose another file, or another "
+                "?study=name in a URL."
             )

@@ -1,14 +1,15 @@
 """The things that can happen to a study, and their stored form."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, cast
 
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.problem.history import Record
+from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 from pyro_causal.storage import policy_file
 from pyro_causal.storage.plain import (
@@ -19,9 +20,11 @@ from pyro_causal.storage.plain import (
     scope_from,
     values_from,
 )
+from pyro_causal.storage.problems import problem_data, problem_from, version_for
 from pyro_causal.storage.versions import (
     DYNAMIC_POLICIES,
     MEASUREMENTS,
+    REVISIONS,
     TooNew,
     upgraded_data,
     versioned_text,
@@ -45,7 +48,7 @@ class Progress(Entry):
 
 @dataclass(frozen=True)
 class Correction(Entry):
-    """A finished trial's record was replaced. Earlier entries still hold the old one."""
+    """Some values of a trial were replaced. Earlier entries still hold the old one."""
 
     record: Record
 
@@ -53,6 +56,20 @@ class Correction(Entry):
 @dataclass(frozen=True)
 class NewBudget(Entry):
     total: float | None
+
+
+@dataclass(frozen=True)
+class Revision(Entry):
+    """The study's problem changed.
+
+    Attributes:
+        past: The values that new variables had in the trials so far.
+        scopes: Those that the method then searched, so that old trials find theirs without it.
+    """
+
+    problem: Problem
+    past: Mapping[str, Value]
+    scopes: Sequence[Scope]
 
 
 @dataclass(frozen=True)
@@ -87,6 +104,13 @@ def text_of(entry: Entry) -> str:
             own = {"kind": "correction", **_record_data(record)}
         case NewBudget(total):
             own = {"kind": "budget", "total": total}
+        case Revision(problem, past, scopes):
+            own = {
+                "kind": "revision",
+                "problem": problem_data(problem),
+                "past": dict(past),
+                "scopes": [*map(scope_data, scopes)],
+            }
         case Commitment(actions, value, state, told, policy):
             own = {
                 "kind": "commitment",
@@ -97,6 +121,8 @@ def text_of(entry: Entry) -> str:
             }
             own |= {} if policy is None else {"policy": policy_data(policy)}
     shared = {"step": entry.step, "time": entry.time.isoformat()}
+    if isinstance(entry, Revision):
+        return versioned_text(own | shared, max(REVISIONS, version_for(entry.problem)))
     if "errors" in own or None in own.get("values", {}).values():
         return versioned_text(own | shared, MEASUREMENTS)
     return versioned_text(own | shared, DYNAMIC_POLICIES if "policy" in own else 1)
@@ -112,6 +138,10 @@ def entry_from(text: str) -> Entry:
             return Correction(_record_from(data), **shared)
         case "budget":
             return NewBudget(data["total"], **shared)
+        case "revision":
+            problem = cast(Problem, problem_from(data["problem"]))
+            scopes = [*map(scope_from, data["scopes"])]
+            return Revision(problem, values_from(data["past"]), scopes, **shared)
         case "commitment":
             state = {name: (mean, deviation) for name, (mean, deviation) in data["state"].items()}
             actions, value = values_from(data["actions"]), estimate_from(data["value"])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from pyro_causal.problem.dynamic import relative, split
 from pyro_causal.problem.history import Record
 from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.reading import ERROR_SUFFIX
@@ -23,6 +24,20 @@ def headings_of(nodes: Sequence[str]) -> dict[str, str]:
             heading += "_"
         found[name] = heading
     return found
+
+
+def step_heading(name: str, step: int) -> str:
+    """As seen from a step of a dynamic study. It must differ from a table's own columns."""
+    if name.endswith(ERROR_SUFFIX) and split(name.removesuffix(ERROR_SUFFIX))[1] is not None:
+        return step_heading(name.removesuffix(ERROR_SUFFIX), step) + ERROR_SUFFIX
+    short = relative(name, step)
+    return f"{short}[t]" if short != name and short in ("step", *OWN_COLUMNS) else short
+
+
+def variables_of(ledger: Ledger) -> dict[str, str]:
+    """By their headings. A dynamic step's have two, and the one to write comes last."""
+    found = {heading: name for name, heading in headings_of(ledger.reader.names).items()}
+    return found | {step_heading(h, ledger.step): n for h, n in found.items() if ledger.aliases}
 
 
 def error_headings(variables: Mapping[str, str]) -> dict[str, str]:

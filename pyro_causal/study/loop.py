@@ -15,16 +15,24 @@ from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import Budget, as_budget
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.history import History, Record
+from pyro_causal.problem.prior_model import PriorModel
+from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value
 from pyro_causal.problem.warp import Warp
 from pyro_causal.storage.definition import Definition
-from pyro_causal.storage.entries import NewBudget, Progress
+from pyro_causal.storage.entries import Correction, NewBudget, Progress
 from pyro_causal.storage.journal import Journal
 from pyro_causal.storage.methods import method_data
-from pyro_causal.study.acting import act, with_formulas
-from pyro_causal.study.importing import Row, records_of
+from pyro_causal.storage.problems import differences
+from pyro_causal.study.acting import act
 from pyro_causal.study.ledger import Ledger
-from pyro_causal.study.oddities import gaps_in, miscalculations, odd_contexts, stray_levels
+from pyro_causal.study.oddities import (
+    gaps_in,
+    miscalculations,
+    odd_contexts,
+    stray_levels,
+    withheld_words,
+)
 from pyro_causal.study.screening import Screen, Screened, warnings_of
 
 if TYPE_CHECKING:
@@ -34,6 +42,8 @@ if TYPE_CHECKING:
 
 AnyMethod: TypeAlias = "str | Method | JointMethod"
 Storage: TypeAlias = str | os.PathLike[str]
+# A trial's new state, or a correction of one.
+Change: TypeAlias = Record | Correction
 # Gives what a search needs beside the trials, when one is first built.
 Recipe: TypeAlias = Callable[[], tuple[AnyMethod, Background]]
 
@@ -82,10 +92,21 @@ class Loop:
     """A study's ledger, journal and search, for the code that drives a study.
 
     Code that only looks at one takes a `StudyView`.
+
+    Args:
+        prior_for: Binds the user's prior, if there is one, to a revised problem.
     """
 
-    def __init__(self, ledger: Ledger, journal: Journal, seed: int, recipe: Recipe) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        journal: Journal,
+        seed: int,
+        recipe: Recipe,
+        prior_for: Callable[[Problem], PriorModel | None] | None = None,
+    ) -> None:
         self.ledger, self.journal, self.seed, self.recipe = ledger, journal, seed, recipe
+        self._prior_for = prior_for
         self._built: _Built | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -100,9 +121,21 @@ class Loop:
         ours = Definition(ledger.problem, method_data(method), self.seed, background.observations)
         ours = replace(ours, has_prior=background.prior is not None)
         journal = StoredJournal(storage, ours, [NewBudget(budget, step=0)])
-        journal.definition.require_same(ours, journal.address.shown, adopts_seed)
-        journal.follow(ledger.apply)
-        self.journal, self.seed, self._built = journal, journal.definition.seed, None
+        stored = journal.definition
+        if isinstance(stored.problem, Problem):
+            if differences(stored.problem, ledger.problem):
+                # It may have been revised since, to the problem that is given.
+                ledger = Ledger(stored.problem, stored.observations)
+                ledger.originals += self.ledger.originals
+            journal.follow(ledger.apply)
+        if ledger.revisions:
+            # Which columns are read depends on the problem.
+            first, given = stored.observations, ours.observations
+            shared = {name: first.get(name, column) for name, column in given.items()}
+            shared = shared if first and given else dict(first)
+            stored = replace(stored, problem=ledger.problem, observations=shared)
+        stored.require_same(ours, journal.address.shown, adopts_seed)
+        self.ledger, self.journal, self.seed, self._built = ledger, journal, stored.seed, None
         if budget is not None and budget != self.latest.budget.total:
             self.set_budget(budget)
 
@@ -116,38 +149,59 @@ class Loop:
         return self.ledger
 
     @property
+    def background(self) -> Background:
+        ledger = self.ledger
+        return self._background_for(ledger.problem) if ledger.revisions else self.recipe()[1]
+
+    def _background_for(self, problem: Problem) -> Background:
+        columns = self.ledger.observations_for(problem)
+        return Background(columns, prior=self._prior_for(problem) if self._prior_for else None)
+
+    @property
     def search(self) -> "Search":
         ledger, built = self.ledger, self._built
         verdict = ledger.screen.verdict
         if built is None or not built.can_go_on_to(ledger.screen):
             history = ledger.screened
-            search = self._search_for(history, ledger.budget, verdict.warp)
+            search = self._search_for(
+                ledger.problem, self.background, history, ledger.budget, verdict.warp
+            )
             built = self._built = _Built(search, history, ledger.screen)
-        built.history.verdict, built.told = verdict, len(ledger.history.completed)
+        built.history.verdict, built.told = verdict, len(ledger.usable.completed)
         return built.search
 
     def search_on(self, history: History, screen: Screen) -> "Search":
         """A search of trials that are not the present ones, without a budget."""
-        screened, budget = (
-            Screened(history, screen.verdict),
-            Budget(self.ledger.problem, history),
-        )
-        return self._search_for(screened, budget, screen.verdict.warp)
+        return self._search_of(self.ledger.problem, self.background, history, screen)
+
+    def scopes_for(self, problem: Problem) -> list[Scope]:
+        """Those that the method would search under another problem."""
+        background, history = self._background_for(problem), History()
+        return [*self._search_of(problem, background, history, Screen(problem, history, ())).scopes]
+
+    def _search_of(
+        self, problem: Problem, background: Background, history: History, screen: Screen
+    ) -> "Search":
+        screened, budget = Screened(history, screen.verdict), Budget(problem, history)
+        return self._search_for(problem, background, screened, budget, screen.verdict.warp)
 
     def remaining(self, best: "Best") -> Callable[[], Estimate] | Estimate:
         """Gives how much more than `best` could be gained, whatever is told in the meantime."""
         ledger, screen = self.ledger, self.ledger.screen
         if screen.has_open_payoff:
             return UNBOUNDED
-        records, told = [*ledger.history.records], [*ledger.history.completed]
-        confirmed, unfinished = screen.confirmed, ledger.history.unfinished()
+        records, told = [*ledger.usable.records], [*ledger.usable.completed]
+        confirmed, unfinished = screen.confirmed, ledger.usable.unfinished()
+        problem, background = ledger.problem, self.background
 
         def compute() -> Estimate:
-            now = ledger.history
+            now = ledger.usable
             if screen is ledger.screen and (records, unfinished) == (now.records, now.unfinished()):
                 return self.search.remaining(best)
             history = History.of(records, told)
-            search = self.search_on(history, Screen(ledger.problem, history, confirmed))
+            search = self._search_of(
+                problem, background, history, Screen(problem, history, confirmed)
+            )
             twins = (
                 b
                 for b in search.candidates()
@@ -157,20 +211,27 @@ class Loop:
 
         return compute
 
-    def _search_for(self, history: History, budget: Budget, warp: Warp | None) -> "Search":
+    def _search_for(
+        self,
+        problem: Problem,
+        background: Background,
+        history: History,
+        budget: Budget,
+        warp: Warp | None,
+    ) -> "Search":
         from pyro_causal.methods.registry import search_for
         from pyro_causal.search.base import Setup
 
-        (method, background), stored = self.recipe(), self.journal.definition
+        method, stored = self.recipe()[0], self.journal.definition
         if stored and stored.has_prior and background.prior is None:
             warn(
                 "This study was started with a prior, and goes on without it, since code is never "
                 "stored. Pass prior= to use it."
             )
-        setup = Setup(self.ledger.problem, self.seed, background, history, budget, warp)
+        setup = Setup(problem, self.seed, background, history, budget, warp)
         return search_for(method, setup)
 
-    def finish(self, decide: Callable[[], Sequence[Record]], is_slow: bool = False) -> list[Record]:
+    def finish(self, decide: Callable[[], Sequence[Change]], is_slow: bool = False) -> list[Record]:
         """As `keep`, for trials with outcomes, and with warnings of what is odd in those."""
         known = self.latest.screen.verdict.keys
         records = self.keep(decide, is_slow)
@@ -181,21 +242,27 @@ class Loop:
         self, records: Sequence[Record], known: Collection[tuple[int, str, bool]] = ()
     ) -> None:
         """Of stray levels and gaps in `records`, and of the wild readings that are not `known`."""
-        ledger, complete = self.ledger, [record for record in records if record.state == "complete"]
+        ledger = self.ledger
+        told = [ledger.usable.records[r.number] for r in records if r.state == "complete"]
+        complete = [record for record in told if record.state == "complete"]
         readings = ledger.screen.verdict.readings
         new = [r for r in readings if r.key not in known]
         for warning in (
             *stray_levels(complete, ledger.problem),
             *miscalculations(complete, ledger.problem),
-            *gaps_in(complete, ledger.history.completed, ledger.problem),
+            *withheld_words(told),
+            *gaps_in(complete, ledger.usable.completed, ledger.problem),
             *warnings_of(new, ledger.problem.target),
         ):
             warn(warning)
 
-    def keep(self, decide: Callable[[], Sequence[Record]], is_slow: bool = False) -> list[Record]:
+    def keep(self, decide: Callable[[], Sequence[Change]], is_slow: bool = False) -> list[Record]:
         """As `Journal.change`, for trials."""
-        step = self.ledger.step
-        entries = self.journal.change(lambda: [Progress(r, step=step) for r in decide()], is_slow)
+
+        def as_entry(change: Change) -> Progress | Correction:
+            return Progress(change, step=self.ledger.step) if isinstance(change, Record) else change
+
+        entries = self.journal.change(lambda: [*map(as_entry, decide())], is_slow)
         for entry in entries:
             for doubt in self.ledger.doubts.get(entry.record.number, ()):
                 # The outcome is kept by now, so a method that is not at hand must not raise.
@@ -227,13 +294,8 @@ class Loop:
 
         def decide() -> list[Record]:
             nonlocal actions
-            record, ledger = self.pending(number), self.ledger
-            stages, choose = ledger.stages(record.scope), partial(self._choose, record)
-            kinds = ledger.reader.kinds
-            given = with_formulas(seen, record.values, ledger.problem)
-            actions, values = act(stages, given, record.values, kinds, ledger.aliases, choose)
-            is_news = values.keys() != record.values.keys()
-            return [ledger.budget.charged(replace(record, values=values))] if is_news else []
+            actions, new = self.acted(old := self.pending(number), seen)
+            return [new] if new.values.keys() != old.values.keys() else []
 
         before = self.ledger.record(number).values
         for record in self.keep(decide, is_slow=True):
@@ -242,21 +304,26 @@ class Loop:
                 warn(warning)
         return actions
 
+    def acted(self, record: Record, seen: object) -> tuple[dict[str, Value], Record]:
+        """The levels that `seen` allows, and the record with them. Nothing is kept."""
+        ledger, choose = self.ledger, partial(self._choose, record)
+        stages, kinds = ledger.stages(record.scope), ledger.reader.kinds
+        actions, values = act(stages, seen, record.values, kinds, ledger.aliases, choose)
+        return actions, ledger.budget.charged(replace(record, values=values))
+
     def _choose(self, record: Record, stage: Stage, known: Mapping[str, Value]) -> dict[str, Value]:
         if record.plan:
             return {name: record.plan[name] for name in stage.actions}
-        is_searched = record.scope in self.search.scopes
+        scope = self.ledger.usable.records[record.number].scope
+        is_searched = scope in self.search.scopes and stage in self.search.stages(scope)
         levels = self.search.choose_actions(record.number, stage, known) if is_searched else {}
         if not levels:
             raise CausalError(
-                f"Trial {record.number} was asked for by another version of the method, and this "
-                f"one has no levels for {record.scope}. Fail it, and ask for a new one."
+                f"Trial {record.number} was asked for before the problem or the method changed, "
+                f"and there are no more levels for {record.scope}. Tell it with the levels that "
+                "you choose; or fail it, and ask for a new one."
             )
         return levels
-
-    def add_rows(self, rows: Sequence[Row]) -> list[int]:
-        decide = partial(records_of, rows, self.ledger, self.search.scopes)
-        return [record.number for record in self.finish(decide, is_slow=True)]
 
     def trial(self, record: Record) -> Trial:
         return Trial(record.number, record.scope, self, self.ledger.asked[record.number])

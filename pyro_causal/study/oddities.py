@@ -83,6 +83,20 @@ def gaps_in(
         )
 
 
+def withheld_words(records: Sequence[Record]) -> Iterator[str]:
+    """For complete trials, as a revised problem has them."""
+    if numbers := sorted(record.number for record in records if record.state == "withheld"):
+        yield (
+            f"The search leaves out {numbered('trial', numbers)}, which the revised problem could "
+            "not have run, as after a choice is dropped. They are kept, and count again if it is "
+            "put back."
+        )
+
+
+def numbered(noun: str, numbers: Sequence[int], most: int = 5) -> str:
+    return f"{noun}{'s' * (len(numbers) > 1)} {and_list(numbers, most)}"
+
+
 def gaps_among(observations: Mapping[str, Sequence[Value]]) -> Iterator[str]:
     if counts := {n: gaps for n, column in observations.items() if (gaps := column.count(None))}:
         rows = len(next(iter(observations.values())))

@@ -1,12 +1,13 @@
 """Checking what users report, before any of it is kept."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import cast
 
 from pyro_causal.checks import as_mapping, is_finite_number, listing, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.problem.domains import Categorical, Real, as_choice, holds
+from pyro_causal.problem.domains import Categorical, Domain, Real, as_choice, holds
 from pyro_causal.problem.formulas import computed, require_computable
 from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.problem.values import Value, is_usable, kind_of, plain
@@ -17,11 +18,25 @@ ERROR_SUFFIX = "_stderr"
 
 @dataclass
 class Reader:
-    """Turns reported values into plain ones. Each context has had a kind, and perhaps labels."""
+    """Turns reported values into plain ones. Each context has had a kind, and perhaps labels.
+
+    Trials from before a revision may have the variables and levels of the `former` problems.
+    """
 
     problem: Problem
     kinds: dict[str, str] = field(default_factory=dict)
     labels: dict[str, dict[str, None]] = field(default_factory=dict)
+    former: Sequence[Problem] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        dropped = (name for problem in self.former for name in problem.graph.nodes)
+        return tuple(dict.fromkeys([*self.problem.graph.nodes, *dropped]))
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        """The latest of each variable that is or was an action."""
+        return {n: d for own in (*self.former, self.problem) for n, d in own.actions.items()}
 
     def outcome(self, outcome: object, earlier: Mapping[str, Value]) -> dict[str, Value]:
         """Every reported value, and what formulas make of those and the trial's `earlier` ones.
@@ -30,7 +45,7 @@ class Reader:
         """
         target = self.problem.target
         reported = as_mapping(outcome, "outcome", target)
-        nodes = frozenset(self.problem.graph.nodes)
+        nodes = frozenset(self.names)
         for name in reported:
             require_known(name, nodes, "variable")
         values = {name: plain(name, value) for name, value in reported.items()}
@@ -58,7 +73,7 @@ class Reader:
         for name, reported in as_mapping(
             {} if given is None else given, "stderr", self.problem.target
         ).items():
-            require_known(name, self.problem.graph.nodes, "variable in stderr")
+            require_known(name, self.names, "variable in stderr")
             error = plain(f"{name}{ERROR_SUFFIX}", reported)
             if error is None or error != error:
                 continue
@@ -93,8 +108,15 @@ class Reader:
         return read_context(name, reported, self.kinds)
 
     def _action(self, name: str, value: Value) -> Value:
+        problems = (self.problem, *reversed(self.former))
+        domains = [own.actions[name] for own in problems if name in own.actions]
+        for domain in domains if len(domains) > 1 else ():
+            with suppress(CausalError):
+                return self._level(name, value, domain)
+        return self._level(name, value, domains[0])
+
+    def _level(self, name: str, value: Value, domain: Domain) -> Value:
         """The value really applied. A number may lie outside the domain."""
-        domain = self.problem.actions[name]
         if isinstance(domain, Categorical):
             if holds(domain, value):
                 return as_choice(domain, value)

@@ -138,7 +138,8 @@ class Screen:
         for old in (reading.record for reading in self.verdict.readings if reading.is_good):
             later = (record for record in records[old.number + 1 :] if record.scope == old.scope)
             again = [record for record in later if record.actions == old.actions]
-            yield old, again, self._space.only(old.scope).count <= len(records)
+            own = [name for name in old.scope if name in self._space.domains]
+            yield old, again, self._space.only(own).count <= len(records)
 
     def _take_in(self, records: Sequence[Record]) -> None:
         filler, domains = self._space.values(np.zeros(self._space.size)), self._space.domains

@@ -19,11 +19,10 @@ from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import plain
 from pyro_causal.storage.entries import Correction
 from pyro_causal.storage.journal import Journal
-from pyro_causal.study import outcomes
-from pyro_causal.study.frames import corrections_frame, headings_of, trials_frame
-from pyro_causal.study.importing import read_rows
+from pyro_causal.study import outcomes, plates, revising
+from pyro_causal.study.frames import corrections_frame, trials_frame
 from pyro_causal.study.ledger import Ledger
-from pyro_causal.study.loop import AnyMethod, Loop, Storage, Trial
+from pyro_causal.study.loop import AnyMethod, Change, Loop, Storage, Trial
 from pyro_causal.study.narrowness import doubts_from
 from pyro_causal.study.observations import read_observations
 from pyro_causal.study.oddities import gaps_among, unfamiliar
@@ -79,7 +78,7 @@ class BaseStudy:
         ledger.budget.total = budget
         # Not a lambda, which could not be sent to another process.
         recipe = partial(_ingredients, method, Background(columns, prior=bound(prior, problem)))
-        self._loop = Loop(ledger, Journal(ledger.apply), drawn, recipe)
+        self._loop = Loop(ledger, Journal(ledger.apply), drawn, recipe, partial(bound, prior))
         # This refuses a bad method before anything is stored.
         doubts = doubts_from(columns, problem) if self._search.is_pruned else []
         for doubt in (*doubts, *gaps_among(columns)):
@@ -89,6 +88,7 @@ class BaseStudy:
 
     @property
     def problem(self) -> Problem:
+        """As last revised, as far as this study has read its storage."""
         return self._loop.ledger.problem
 
     @property
@@ -148,6 +148,24 @@ class BaseStudy:
             self._loop.keep(lambda: [self._loop.next_record()], is_slow=True)[0]
         )
 
+    def ask_many(self, count: int) -> list[Trial]:
+        """Start `count` trials that are informative as a whole, such as the wells of a plate.
+
+        Each goes where those before it will teach least. Levels that wait for no context are
+        chosen now, and `act` gives them. If the budget pays for fewer, it warns and starts those.
+
+        Raises:
+            BudgetExhausted: If it pays for none.
+
+        Example:
+            >>> from pyro_causal import CausalGraph, Integer, Study
+            >>> graph = CausalGraph([("X", "Y")])
+            >>> study = Study(Problem(graph, "Y", {"X": Integer(1, 4)}, "maximize"), seed=0)
+            >>> sorted(trial.act()["X"] for trial in study.ask_many(4))
+            [1, 2, 3, 4]
+        """
+        return [*map(self._loop.trial, plates.ask_many(self._loop, count))]
+
     def trial(self, number: int) -> Trial:
         """The pending trial with this number, whichever process asked for it."""
         return self._loop.trial(self._loop.latest.pending(number))
@@ -196,19 +214,51 @@ class BaseStudy:
 
         A finite target completes a failed trial, and a NaN withdraws a complete one. A reading
         that was left out as wild is confirmed by correcting it to the same value.
+
+        In a pending trial only a context can be replaced. The levels that were chosen for the
+        wrong value are then withdrawn, and `act` gives new ones.
         """
         loop = self._loop
 
-        def decide() -> list[Correction]:
+        def reopen(old: Record) -> list[Change]:
+            if not (true := outcomes.true_contexts(old, outcome, loop.ledger.reader)):
+                return []
+            entry = Correction(replace(old, values={**old.values, **true}), step=loop.ledger.step)
+            return [entry, outcomes.reopened(old, true, loop.ledger)]
+
+        def decide() -> list[Change]:
             old = loop.ledger.record(loop.number_of(trial))
+            if old.state == "pending":
+                return reopen(old)
             new = outcomes.corrected(old, outcome, loop.ledger, stderr)
             wild = {key[1] for key in loop.ledger.screen.verdict.keys if key[0] == old.number}
             is_news = not is_same(old, new) or not wild.isdisjoint(outcome.keys())
             return [Correction(new, step=loop.ledger.step)] if is_news else []
 
         known = loop.latest.screen.verdict.keys
-        for entry in loop.journal.change(decide):
-            loop.warn_of([entry.record], {key for key in known if key[0] != entry.record.number})
+        for record in loop.keep(decide):
+            loop.warn_of([record], {key for key in known if key[0] != record.number})
+
+    def revise(self, problem: Problem, past: Mapping[str, Any] | None = None) -> None:
+        """Change the problem in place. All but the target may change.
+
+        Every trial and the spending are kept, and old trials inform whatever they still can. A
+        pending trial keeps the levels that it was given; one without any gets them anew.
+
+        Args:
+            past: The value at which each new variable stood in the earlier trials.
+
+        Example:
+            >>> from pyro_causal import CausalGraph, Real, Study
+            >>> graph, unit = CausalGraph([("A", "Y")]), Real(0, 1)
+            >>> study = Study(Problem(graph, "Y", {"A": unit}, "maximize"), seed=0)
+            >>> _ = study.add_trial(["A"], {"A": 0.2, "Y": 3.0})
+            >>> graph = CausalGraph([("A", "Y"), ("B", "Y")])
+            >>> study.revise(Problem(graph, "Y", {"A": unit, "B": unit}, "maximize"), {"B": 0.5})
+            >>> study.to_dataframe().loc[0, ["scope", "B"]].tolist()
+            ['<A, B>', 0.5]
+        """
+        revising.revise(self._loop, problem, past)
 
     def corrections(self) -> "pd.DataFrame":
         """A row for each corrected value: trial `number`, `variable`, `old`, `new`, `time`."""
@@ -247,14 +297,15 @@ class BaseStudy:
     ) -> list[int]:
         """Add all the rows of a DataFrame or a file as by `add_trial`, or none if one is wrong.
 
+        A row that is one of this study's pending trials, filled in, completes that trial.
+
         Args:
             table: A column for each variable, and `scope` with cells such as "X, Z" or "<X | C>".
                 It may have `state`, `samples`, and standard errors such as `Y_stderr`.
                 `to_dataframe` gives such a table.
             scope: That of the rows that give none.
         """
-        variables = {h: name for name, h in headings_of(self.problem.graph.nodes).items()}
-        return self._loop.add_rows(read_rows(table, scope, self._loop.latest, variables))
+        return plates.import_table(self._loop, table, scope)
 
     def recommend(self) -> Recommendation:
         """The best policy so far. Asking for it does not change later suggestions.
@@ -274,7 +325,7 @@ class BaseStudy:
         self, actions: Mapping[str, Any], seen: Mapping[str, Any] | None = None
     ) -> Estimate:
         """The surrogate's belief about the target's mean, if `actions` are set after `seen`."""
-        domains, reader = self.problem.actions, self._loop.latest.reader
+        reader, domains = replace(self._loop.latest.reader, former=()), self.problem.actions
         levels = dict(as_mapping(actions, "actions", next(iter(domains))))
         for name in levels:
             require_known(name, domains, "action")
@@ -334,7 +385,7 @@ class BaseStudy:
         from pyro_causal.data.fitted.study_scm import StudySCM
         from pyro_causal.data.fitted.trials import Trials
 
-        trials, background = self._loop.latest.screened.completed, self._loop.recipe()[1]
+        trials, background = self._loop.latest.screened.completed, self._loop.background
         if background.prior is not None and (own := self._own_model(background, trials)):
             return own
         return StudySCM(Trials(self.problem, background, trials, self.seed))
@@ -362,7 +413,7 @@ class BaseStudy:
 
         A variable that has one of those three names gets an underscore after it.
         """
-        return trials_frame(self._loop.latest.history.records, self.problem.graph.nodes)
+        return trials_frame(self._loop.latest.history.records, self._loop.ledger.reader.names)
 
     @property
     def _search(self) -> "Search":

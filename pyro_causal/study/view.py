@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, Stage, contexts_of, in_order
+from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.history import History, Record, State
 from pyro_causal.problem.values import Value
 from pyro_causal.study.frames import changed_values
+from pyro_causal.study.ledger import Revised
 from pyro_causal.study.loop import Trial
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import BaseStudy, loop_of
@@ -45,8 +47,8 @@ class StudyView:
 
     @property
     def completed(self) -> Sequence[Record]:
-        """The complete trials, in the order in which they were told."""
-        return self._ledger.history.completed
+        """The complete trials, in the order in which they were told, in the present terms."""
+        return self._ledger.usable.completed
 
     @property
     def trusted(self) -> Sequence[Record]:
@@ -61,6 +63,20 @@ class StudyView:
     def asked(self) -> Mapping[int, datetime]:
         """When each trial was asked for. An imported one never was."""
         return self._ledger.asked
+
+    @property
+    def revisions(self) -> Sequence[Revised]:
+        return self._ledger.revisions
+
+    @property
+    def names(self) -> Sequence[str]:
+        """The variables, with any that a revision has dropped."""
+        return self._ledger.reader.names
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        """Those of the actions, likewise."""
+        return self._ledger.reader.domains
 
     @property
     def kinds(self) -> Mapping[str, str]:
@@ -103,7 +119,7 @@ class StudyView:
         return number in self._ledger.screen.verdict.records
 
     def tallies(self) -> dict[Scope, Counter[State]]:
-        return self._ledger.history.tallies()
+        return self._ledger.usable.tallies()
 
     def stages(self, scope: Scope) -> Sequence[Stage]:
         return self._ledger.stages(scope)
@@ -152,7 +168,7 @@ class StudyView:
 
         problem = self._ledger.problem
         scale = RewardScale(problem.direction, self._ledger.screen.verdict.warp)
-        model = LearnedModel(problem, self._loop.recipe()[1], scale)
+        model = LearnedModel(problem, self._loop.background, scale)
         model.update(self.trusted)
         return model, scale
 
@@ -160,7 +176,7 @@ class StudyView:
         """The value of what would have been recommended after the first `count` trials."""
         if count >= len(self.records):
             return self._loop.search.best().value
-        history = History.of(self.records[:count])
+        history = History.of(self._ledger.usable.records[:count])
         return self._loop.search_on(history, self._ledger.screen_of(history)).best().value
 
 

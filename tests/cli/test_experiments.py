@@ -52,20 +52,27 @@ def result(run):
     return result
 
 
-def test_the_worked_example_prints_what_the_manual_shows(run):
+@pytest.mark.parametrize("example", ["coupling", "tomatoes"])
+def test_a_worked_example_prints_what_the_manual_shows(example, run, tmp_path, monkeypatch):
     def shape(text):
         """Suggestions may change as the methods improve."""
+        text = re.sub(r"warning: The levels of \d+ trials are not those.*", "", text)
         return re.sub(r"\d[\d.:-]*|cherry|plum|(?<=:\d\d )[\w+-]+", "#", " ".join(text.split()))
 
     page = (ROOT / "docs/experiments.md").read_text(encoding="utf-8")
-    shown = "".join(re.findall(r"```console\n(.*?)```", page, re.DOTALL))
+    (section,) = (part for part in page.split("\n## ") if f"examples/{example}" in part)
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples" / example, tmp_path / example))
+    shown = "".join(re.findall(r"```console\n(.*?)```", section, re.DOTALL))
     steps = [step.split("\n", 1) for step in shown.split("$ pyro-causal ")[1:]]
-    assert len(steps) > 10
+    assert len(steps) > 6
     for line, expected in steps:
         code, output = run(line)
         assert (code, shape(output)) == (0, shape(expected))
-    hot = pc.Recommendation.load("policy.json").act({"Heat": 28})
-    assert hot == {"Variety": "plum", "Water": pytest.approx(6.6, abs=1)}
+    if example == "tomatoes":
+        hot = pc.Recommendation.load("policy.json").act({"Heat": 28})
+        assert hot == {"Variety": "plum", "Water": pytest.approx(6.6, abs=1)}
+    else:
+        assert [trial.number for trial in pc.Study.load("study.db").pending] == [*range(24, 30)]
 
 
 def test_a_trial_in_stages_says_what_comes_next(run, result):

@@ -1,10 +1,15 @@
+import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 
 import numpy as np
 import pytest
+from sqlalchemy import Engine, event
 
 import pyro_causal as pc
-from benchmarks.storage import in_processes, kill_writers, share_trials
+from benchmarks.storage import FORK, in_processes, kill_writers, share_trials
+from pyro_causal.cli import main
 from pyro_causal.methods import CBO, GCCBO
 from pyro_causal.models import cosine
 from tests.storage.systems import CONSTANT, OVER_TIME, SIMPLE, chain, observed_chain, run_simple
@@ -14,6 +19,49 @@ from tests.study import systems
 def test_killed_writers_lose_no_acknowledged_trial(storage):
     found = kill_writers(storage, 10)
     assert found["lost"] == 0 < found["acknowledged"]
+
+
+@pytest.mark.parametrize("command", ["tell", "revise"])
+def test_a_writer_killed_at_any_statement_leaves_all_of_a_change_or_none(
+    command, storage, tmp_path
+):
+    study = pc.Study(SIMPLE, "random", storage=storage)
+    study.ask_many(6)
+    rows = "".join(f"{number},0.5,0.5,{number}\n" for number in range(6))
+    (sheet := tmp_path / "p.csv").write_text(f"number,C,X,Y\n{rows}")
+    (file := tmp_path / "p.toml").write_text(
+        'graph = ["X -> Y"]\ntarget = "Y"\ndirection = "maximize"\nactions.X = {low = 0, high = 2}'
+    )
+    words = [command, storage, *(["--table", sheet] if command == "tell" else [file])]
+
+    def write(fatal):
+        statements = []
+
+        @event.listens_for(Engine, "after_cursor_execute")
+        def die(connection, cursor, statement, *_):
+            # Those before the first that writes cannot leave anything behind.
+            if statements or statement.startswith(("INSERT", "UPDATE")):
+                statements.append(statement)
+            if len(statements) == fatal:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        main([*map(str, words)])
+
+    def state():
+        loaded = pc.Study.load(storage)
+        trials = loaded.to_dataframe()
+        return loaded.problem.actions["X"].high, {*trials["state"]}, {*trials["scope"]}
+
+    before, seen = state(), []
+    after = (1, {"complete"}, {"<X | C>"}) if command == "tell" else (2, {"pending"}, {"<X>"})
+    for fatal in count(1):
+        (writer := FORK.Process(target=write, args=(fatal,))).start()
+        writer.join()
+        seen.append(state())
+        assert seen[-1] in (before, after)
+        if writer.exitcode != -signal.SIGKILL:
+            break
+    assert (seen[:2], seen[-1]) == ([before, before], after)
 
 
 def test_workers_that_start_together_share_one_study(storage):

@@ -43,7 +43,7 @@ def add_trial_or_table(parser: argparse.ArgumentParser, table: str) -> None:
 def is_for_a_table(options: argparse.Namespace) -> bool:
     # argparse passes over an optional argument that comes after a flag.
     if options.trial is None and options.values and options.values[0].isdecimal():
-        options.trial, *options.values = int(options.values[0]), *options.values[1:]
+        options.trial, options.values = int(options.values[0]), options.values[1:]
     is_for_one = options.trial is not None
     if is_for_one == (options.table is not None) or (options.values and not is_for_one):
         raise CausalError("Give either a trial's number with its values, or --table with a sheet.")

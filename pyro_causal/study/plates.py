@@ -133,7 +133,7 @@ def act_table(loop: Loop, path: str | os.PathLike[str]) -> Receipt:
 
     changed = {record.number: record for record in loop.keep(decide, is_slow=True)}
     headings = {name: heading for heading, name in variables_of(ledger).items()}
-    cells, warnings = {}, []
+    cells, warnings = {}, list[str]()
     for number, row in rows.items():
         if (record := ledger.record(number)).state == "pending" and not row.is_finished:
             own = _without_stale(row, record, ledger, record.values)

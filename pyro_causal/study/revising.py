@@ -59,7 +59,7 @@ def revise(loop: Loop, problem: object, past: object) -> None:
 
 def changes_between(old: Problem, new: Problem) -> list[str]:
     """In words."""
-    found = []
+    found: list[str] = []
     for argument in differences(old, new):
         if argument == "graph":
             found += _added_and_dropped("variable", old.graph.nodes, new.graph.nodes)

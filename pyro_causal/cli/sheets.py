@@ -89,15 +89,18 @@ def describe_next_steps(result: dict[str, Any]) -> str:
         lines = [f"Chose levels for {counted(len(result['acted']), 'trial')} in {table}."]
     if result["leave"]:
         lines.append("In each row, set only what its scope names, and leave the rest alone.")
-    if waiting := [own["trial"] for own in result["instructions"] if own["then_set"]]:
-        where = f" for {_trials(waiting)}" * (len(waiting) < len(numbers))
-        lines += [
-            *assumption_lines(result),
-            f"Measure {and_list(result['measure'])}{where} before you set "
-            f"{and_list(result['then_set'])}. Enter that in the sheet, and this fills in the rest:",
-        ]
+    if waiting := [own for own in result["instructions"] if own["then_set"]]:
+        first, which = waiting[0], [own["trial"] for own in waiting]
+        where = f" for {_trials(which)}" * (len(waiting) < len(numbers))
+        task = f"{and_list(first['measure'])}{where} before you set {and_list(first['then_set'])}"
+        if any(own[key] != first[key] for own in waiting for key in ("measure", "then_set")):
+            task = "first what each row's scope has after a |"
+        lines += assumption_lines(first)
+        lines.append(f"Measure {task}. Enter that in the sheet, and this fills in the rest:")
     elif numbers:
-        lines.append(f"Run them, enter {and_list(result['report'])} in the sheet, and return it:")
+        lines.append(
+            f"Run them, enter {and_list(result['report'])} and any other readings, and return the sheet:"
+        )
     else:
         return f"No trial in {table} is pending."
     return "\n".join([*lines, f"  {result['next']}"])

@@ -297,10 +297,12 @@ def _returned(rows: Mapping[int, Row], ledger: Ledger, reader: Reader) -> list[C
             if record.state == "pending" and row.is_finished:
                 changes.append(new := _finished(record, row, ledger, reader))
                 reader.remember(new.values, contexts_of(new.scope) if not row.has_failed else ())
-            elif row.is_finished and (late := _late_readings(record, row, ledger)):
-                errors = {name: error for name, error in row.errors.items() if name in late}
-                new = outcomes.corrected(record, late, ledger, errors)
-                changes.append(Correction(new, step=ledger.step))
+            elif row.is_finished:
+                late = _late_readings(record, row, ledger)
+                errors = {n: error for n, error in row.errors.items() if n not in record.errors}
+                if late or (errors and record.state == "complete"):
+                    new = outcomes.corrected(record, late, ledger, errors)
+                    changes.append(Correction(new, step=ledger.step))
     return changes
 
 
@@ -325,6 +327,11 @@ def _late_readings(record: Record, row: Row, ledger: Ledger) -> dict[str, Value]
         raise Conflict(
             f"Trial {record.number} is already complete. Nothing was changed. To withdraw it, "
             f"correct its {target!r} to nan."
+        )
+    if row.samples not in (1, record.samples):
+        raise Conflict(
+            f"Trial {record.number} was told as the mean of {record.samples:,}, and not of "
+            f"{row.samples:,}. Nothing was changed. Withdraw that trial, and import the row."
         )
     late = {}
     for name, value in row.values.items():

@@ -85,6 +85,8 @@ def test_a_sheet_comes_back_sorted_rounded_partly_filled_and_twice(sheet, run, r
     told = send()
     assert (told["complete"], told["extended"], told["known"]) == ([2], [3], [0, 1])
     assert (trials()["Y"][0], trials()["Dose"][2], trials()["OD"][3]) == (1.75, 9.5, 0.5)
+    sheet.loc[3, "Y_stderr"] = 0.25
+    assert (send()["extended"], send()["extended"], trials()["Y_stderr"][3]) == ([3], [], 0.25)
 
 
 def test_one_bad_row_is_named_and_nothing_is_told(sheet, run):
@@ -93,6 +95,7 @@ def test_one_bad_row_is_named_and_nothing_is_told(sheet, run):
     for change, code, message in [
         ({"Y": [1, 2, 3, "<LOD"]}, 2, "row 5: The target 'Y' must be a scalar number"),
         ({"Y": [7, 2, 3, 4]}, 4, "row 2: 'Y' is 7, but trial 0 is already complete, with 'Y' = 1"),
+        ({"samples": 3}, 4, "row 2: Trial 0 was told as the mean of 1"),
         ({"number": [0, 1, 2, 9]}, 2, "row 5: There is no trial 9"),
         ({"number": [0, 1, 2, 2]}, 2, "row 5: Trial 2 is also in row 4"),
         ({"number": None}, 2, "no row has the number of a trial"),

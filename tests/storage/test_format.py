@@ -129,6 +129,22 @@ def test_a_study_of_version_3(storage):
     assert study.ask().number == 2
 
 
+def test_a_study_of_version_5(storage):
+    study = pc.Study.load(restore("revised_5.sql", storage))
+    assert study.problem.actions == {
+        "A": pc.Real(0, 2),
+        "K": pc.Categorical(["x", "y"]),
+        "B": pc.Real(0, 1),
+    }
+    table = study.to_dataframe()
+    assert table["state"].tolist() == ["complete"] * 3 + ["pending"] * 2
+    assert (table["K"][:3].tolist(), table["B"][:4].tolist()) == ([*"xyz"], [0.5] * 4)
+    assert [record.number for record in view_of(study).completed] == [0, 1]
+    assert study.spent == 4
+    assert study.trial(4).act().keys() == {"A", "K", "B"}
+    assert study.spent == 2 + 5
+
+
 def test_the_methods_of_version_1():
     lines = (FIXTURES / "methods_1.jsonl").read_text().splitlines()
     assert [method_from(json.loads(line)) for line in lines] == EVERY_PART

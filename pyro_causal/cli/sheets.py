@@ -98,9 +98,8 @@ def describe_next_steps(result: dict[str, Any]) -> str:
         lines += assumption_lines(first)
         lines.append(f"Measure {task}. Enter that in the sheet, and this fills in the rest:")
     elif numbers:
-        lines.append(
-            f"Run them, enter {and_list(result['report'])} and any other readings, and return the sheet:"
-        )
+        report = and_list(result["report"])
+        lines.append(f"Run them, enter {report} and any other readings, and return the sheet:")
     else:
         return f"No trial in {table} is pending."
     return "\n".join([*lines, f"  {result['next']}"])

@@ -320,8 +320,8 @@ class Loop:
         if not levels:
             raise CausalError(
                 f"Trial {record.number} was asked for before the problem or the method changed, "
-                f"and there are no more levels for {record.scope}. Tell it with the levels that "
-                "you choose; or fail it, and ask for a new one."
+                f"so the search has no levels for {record.scope}. Tell it with levels of "
+                "your own; or fail it, and ask for a new one."
             )
         return levels
 

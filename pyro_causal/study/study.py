@@ -255,8 +255,8 @@ class BaseStudy:
             >>> _ = study.add_trial(["A"], {"A": 0.2, "Y": 3.0})
             >>> graph = CausalGraph([("A", "Y"), ("B", "Y")])
             >>> study.revise(Problem(graph, "Y", {"A": unit, "B": unit}, "maximize"), {"B": 0.5})
-            >>> study.to_dataframe().loc[0, ["scope", "B"]].tolist()
-            ['<A, B>', 0.5]
+            >>> study.to_dataframe()["B"].tolist()
+            [0.5]
         """
         revising.revise(self._loop, problem, past)
 

@@ -1,11 +1,11 @@
 """What is lost by running trials a plate at a time, and how long a plate takes to choose."""
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -48,10 +48,11 @@ def compare_regrets(name, benchmark, seeds):
 
 
 def seconds(*words):
-    start = time.perf_counter()
+    """Of CPU time, which other work on the machine hardly changes."""
+    start = sum(os.times()[2:4])
     command = [sys.executable, "-m", "pyro_causal", *map(str, words)]
     subprocess.run(command, check=True, capture_output=True)
-    return time.perf_counter() - start
+    return sum(os.times()[2:4]) - start
 
 
 def compare_times(name, benchmark, folder):

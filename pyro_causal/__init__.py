@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pyro_causal.api.studies import Study as Study
     from pyro_causal.data.estimation.effects import estimate_effect as estimate_effect
     from pyro_causal.data.fitted.fitting import fit_scm as fit_scm
+    from pyro_causal.data.graph_check import check_graph as check_graph
     from pyro_causal.data.parameters import fit_parameters as fit_parameters
     from pyro_causal.data.prior import Prior as Prior
     from pyro_causal.errors import BudgetExhausted as BudgetExhausted
@@ -57,6 +58,7 @@ _HOMES = {
     "identify": "graph.identification",
     "adjustment_sets": "graph.adjustment",
     "estimate_effect": "data.estimation.effects",
+    "check_graph": "data.graph_check",
     "fit_scm": "data.fitted.fitting",
     "fit_parameters": "data.parameters",
     "Prior": "data.prior",

@@ -1,0 +1,159 @@
+"""What observations and trials hold against a graph, in words and as links to add."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pyro_causal.checking.examination import Contradiction, Effort, Examination, Link
+from pyro_causal.checking.sample import Observations, Sample, thinned
+from pyro_causal.graph.causal_graph import CausalGraph, Pair, diagram_of
+from pyro_causal.graph.scope import in_order
+from pyro_causal.problem.history import Record
+from pyro_causal.wording import and_list, printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The most chance that a right graph has any finding.
+FALSE_ALARMS = 0.05
+MOST_FINDINGS, MOST_OBSERVATIONS = 20, 20_000
+_MOST_REGRESSIONS, _MOST_BLOCKS, _BLOCKS_IN_ALL = 150, 10, 100
+# Failures that depend on the values would make the remaining trials look dependent.
+_MOST_FAILED = 0.05
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that the data show and the graph rules out.
+
+    Attributes:
+        variables: The two that are related; or those that were set, and the one that changed.
+        finding: What was seen, in words.
+        p: The chance of evidence this strong anywhere in a right graph, or more than that.
+        remedy: What to add to the problem, in words.
+        edges, confounded: Links that the graph lacks. Any one would explain the finding, and
+            all can be added together. There are none if no single link would.
+    """
+
+    variables: tuple[str, ...]
+    finding: str
+    p: float
+    remedy: str
+    edges: tuple[Pair, ...] = ()
+    confounded: tuple[Pair, ...] = ()
+
+    @property
+    def lines(self) -> tuple[str, ...]:
+        """The links, as a problem file's `graph` would list them."""
+        edges = (_line(Link(*pair, True)) for pair in self.edges)
+        return (*edges, *(_line(Link(*pair, False)) for pair in self.confounded))
+
+    def added_to(self, graph: CausalGraph) -> CausalGraph:
+        return CausalGraph(
+            graph.edges + self.edges, graph.confounded + self.confounded, graph.nodes
+        )
+
+
+def findings(
+    graph: CausalGraph,
+    observations: Observations,
+    trials: Sequence[Record] = (),
+    *,
+    target: str | None = None,
+    known: Collection[str] = (),
+    level: float = FALSE_ALARMS,
+) -> list[Finding]:
+    """Where the observations and the complete trials contradict `graph`, the worst first.
+
+    Args:
+        trials: If failed ones are among them, a scope that often fails is left out.
+        target: The variable whose mechanism matters most.
+        known: Variables whose causes are beyond doubt, such as those with a formula.
+        level: The most chance that a right graph has any finding.
+    """
+    examination = examined(graph, observations, trials, target, known)
+    return findings_of(examination, level, MOST_FINDINGS)
+
+
+def examined(
+    graph: CausalGraph,
+    observations: Observations,
+    trials: Sequence[Record] = (),
+    target: str | None = None,
+    known: Collection[str] = (),
+) -> Examination:
+    tried = Counter(trial.scope for trial in trials)
+    failed = Counter(trial.scope for trial in trials if trial.state == "failed")
+    sound = [
+        trial
+        for trial in trials
+        if trial.state == "complete" and failed[trial.scope] <= _MOST_FAILED * tried[trial.scope]
+    ]
+    sample = Sample.of(graph.nodes, thinned(observations, MOST_OBSERVATIONS), sound)
+    blocks = min(_MOST_BLOCKS, max(1, _BLOCKS_IN_ALL // max(1, len(sample.columns))))
+    effort = Effort(_MOST_REGRESSIONS, blocks, with_spread=True)
+    return Examination(diagram_of(graph), sample, effort, target, known)
+
+
+def findings_of(examination: Examination, level: float, most: int) -> list[Finding]:
+    return [_finding(found) for found in examination.contradictions(level, most)]
+
+
+def frame_of(found: Sequence[Finding]) -> "pd.DataFrame":
+    import pandas as pd
+
+    rows = [(one.variables, one.finding, one.p, one.remedy) for one in found]
+    return pd.DataFrame(rows, columns=["variables", "finding", "p", "remedy"]).astype({"p": float})
+
+
+def _finding(found: Contradiction) -> Finding:
+    claim, links = found.claim, found.links
+    edges = [(link.first, link.second) for link in links if link.is_edge]
+    return Finding(
+        (*claim.others, claim.name)
+        if claim.is_invariance
+        else in_order([*claim.others, claim.name]),
+        _seen(found),
+        found.p,
+        _remedy(found),
+        tuple(edge for at, edge in enumerate(edges) if edge[::-1] not in edges[:at]),
+        tuple((link.first, link.second) for link in links if not link.is_edge),
+    )
+
+
+def _seen(found: Contradiction) -> str:
+    claim = found.claim
+    name, others = printable(claim.name), [*map(printable, claim.others)]
+    given = f", even at the same {and_list(map(printable, claim.given))}" if claim.given else ""
+    if claim.is_invariance:
+        verb, pronoun = ("are", "they are") if others[1:] else ("is", "it is")
+        return (
+            f"{name} behaves differently when {and_list(others)} {verb} set than when {pronoun} "
+            f"left alone{given}. The graph says that it should not."
+        )
+    pair = and_list(in_order([name, *others]))
+    return f"{pair} are related{given}. The graph says that they should not be."
+
+
+def _remedy(found: Contradiction) -> str:
+    options = [
+        f'"{_line(link)}" ({"an edge" if link.is_edge else "a hidden common cause"})'
+        for link in found.links
+    ]
+    if options:
+        doubt = " The data do not say which; adding more than one is safe." if options[1:] else ""
+        return f"Add {' or '.join(options)} to the graph.{doubt}"
+    if found.claim.is_invariance:
+        return (
+            "No single edge or hidden cause explains this. Check that the observations and the "
+            "trials come from the same conditions, and are in the same units."
+        )
+    return (
+        "No single edge or hidden cause explains this. Check the direction of the edges at these "
+        "variables, and whether rows were kept or dropped by their values."
+    )
+
+
+def _line(link: Link) -> str:
+    return f"{printable(link.first)} {'->' if link.is_edge else '<->'} {printable(link.second)}"

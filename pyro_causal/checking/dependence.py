@@ -6,6 +6,7 @@ what is unknown of the curve itself. So rows that lie where the other regime has
 variables that the given ones determine, give no evidence rather than false evidence.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ from pyro_causal.checking.sample import FEWEST_ROWS, Readings, Sample
 
 MOST_GIVEN = 8
 # An exact regression takes one block of rows at a time.
-BLOCK = 400
+BLOCK, _FITTED_ROWS = 400, 120
 _ROWS_PER_GIVEN, _FEWEST_IN_CONTRAST = 4, 5
 # Numbers with so few values may be codes, in no order.
 _MOST_CODES = 5
@@ -49,14 +50,13 @@ def p_values(
     terms = dict(_terms(sample, claims, rows, inputs))
     # Only the mean of a blurred reading is that of an exact one.
     is_blurred = bool(own.blurred[rows].any())
-    outputs = own.values[rows, None] if is_blurred else _encoded(own, rows)[:, :_MOST_OUTPUTS]
-    outputs = _standardised(outputs[:, :1] if outputs.shape[1] == 2 else outputs)
+    outputs = _standardised(own.values[rows, None] if is_blurred else _responses(own, rows))
     if not terms or not outputs.any():
         return {}
     found = _tested(inputs, outputs, terms)
     # Trials are often measured with more care than observations, which is no fault of the graph.
     if with_spread and len(regimes) == 1 and not is_blurred and not _is_coded(own, rows):
-        of_spread = _tested(inputs, _standardised(np.sqrt(0.25 + outputs**2)), terms)
+        of_spread = _tested(inputs, _standardised(outputs**2), terms)
         found = {
             claim: min(p / (1 - _SHARE_OF_SPREAD), of_spread[claim] / _SHARE_OF_SPREAD)
             for claim, p in found.items()
@@ -103,29 +103,31 @@ def _nested(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> Terms:
 def _tested(
     inputs: Sequence[np.ndarray], outputs: np.ndarray, terms: dict[Claim, Terms]
 ) -> dict[Claim, float]:
-    regression, count = Regression(inputs, outputs), -(-len(outputs) // BLOCK)
+    count = math.ceil(len(outputs) / BLOCK)
+    regression = Regression(inputs, outputs, min(BLOCK, _FITTED_ROWS + 30 * (count - 1)))
     blocks = [slice(start, None, count) for start in range(count)]
     fits = [regression.on(block) for block in blocks]
     found = {}
     for claim, (columns, ends) in terms.items():
         parts = [_score(f, columns[b], outputs[b]) for f, b in zip(fits, blocks, strict=True)]
         scores, of_curve, of_noise = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-        # The blocks share one curve, so their errors about it do not average out.
-        found[claim] = _p_value(scores, count * of_curve + of_noise, ends)
+        # The blocks share one curve, so their errors about it do not average out. The more the
+        # noise does, the more rests on the kernel being right, so that part is doubled.
+        found[claim] = _p_value(scores, (2 * count - 1) * of_curve + of_noise, ends)
     return found
 
 
 def _score(fit: Fit, terms: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each output's scores, and their covariance from the curve and from the noise.
 
-    The noise is taken once from each row's neighbours and once from the row itself. Skewed noise
-    fools the first in one direction and the second in the other, so both must agree.
+    The noise is taken once mostly from each row's neighbours, and once mostly from the row itself.
+    Skewed noise fools the first in one direction and the second in the other, so both must agree.
     """
     terms = terms * np.sqrt(fit.noise)[:, None]
     weights = fit.precision @ terms
     expected = (weights.T * fit.noise) @ weights
     seen = (weights.T * fit.own_noise.T[:, None, :]) @ weights
-    of_noise = np.array([np.broadcast_to(expected, seen.shape), seen])
+    of_noise = np.array([3 * expected + seen, expected + 3 * seen]) / 4
     return outputs.T @ weights, terms.T @ weights - expected, of_noise
 
 
@@ -145,6 +147,15 @@ def _p_value(scores: np.ndarray, covariances: np.ndarray, ends: Sequence[int]) -
 
 def _is_coded(column: Readings, rows: np.ndarray) -> bool:
     return column.is_text or len(np.unique(column.values[rows])) <= _MOST_CODES
+
+
+def _responses(column: Readings, rows: np.ndarray) -> np.ndarray:
+    """Indicators of the commonest labels; or ranks, which no outlier can sway."""
+    if _is_coded(column, rows):
+        indicators = _encoded(column, rows)
+        return indicators[:, : 1 if indicators.shape[1] == 2 else _MOST_OUTPUTS]
+    _, positions, counts = np.unique(column.values[rows], return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(counts) - counts / 2)[positions, None])
 
 
 def _encoded(column: Readings, rows: np.ndarray) -> np.ndarray:

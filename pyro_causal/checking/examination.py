@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 from threadpoolctl import ThreadpoolController
 
 from pyro_causal.checking.claims import Claim, Claims
-from pyro_causal.checking.dependence import MOST_GIVEN, p_values
+from pyro_causal.checking.dependence import p_values
 from pyro_causal.checking.sample import Sample
-from pyro_causal.graph.diagram import Diagram, step
+from pyro_causal.graph.diagram import NOTHING, Diagram
 from pyro_causal.graph.scope import in_order
 
 # A claim that fails this clearly helps to choose between explanations.
 _SUSPECT, _MOST_SUSPECTS = 1e-3, 30
+# The chance that the true explanation is turned down.
+_DOUBT = 0.02
 _MOST_MEASURED_SETS, _MOST_LINKS = 6, 4
 
 
@@ -36,11 +38,12 @@ class Effort(NamedTuple):
 
 
 class Contradiction(NamedTuple):
-    """`p` allows for the number of tests. Any one of `links` would explain it."""
+    """`p` allows for the number of tests. Any of `links` would explain it; `safe` go together."""
 
     claim: Claim
     p: float
     links: tuple[Link, ...]
+    safe: tuple[Link, ...]
 
 
 class Examination:
@@ -52,7 +55,7 @@ class Examination:
 
     Attributes:
         p: Of each claim that was tested, corrected by Bonferroni's rule with weights.
-        skipped: The variables with a claim that has too many given, or that there was no time for.
+        skipped: The variables with a claim that could not be tested, or not with that effort.
     """
 
     def __init__(
@@ -77,16 +80,35 @@ class Examination:
         """The worst first. What the links of an earlier one explain is not listed again."""
         suspects = [c for c in self.p if self.p[c] < level or self._raw_p(c) < _SUSPECT]
         suspects.sort(key=lambda claim: (self.p[claim], self._raw_p(claim), claim))
-        diagram, found = self._diagram, list[Contradiction]()
+        diagram, widest, found = self._diagram, self._diagram, list[Contradiction]()
         while suspects and self.p[suspects[0]] < level and len(found) < most:
             worst, *suspects = suspects
             if found and self._explains(self._claims(diagram), worst):
                 continue
             links = self._explanations(diagram, worst, suspects[:_MOST_SUSPECTS])
-            found.append(Contradiction(worst, self.p[worst], links))
-            diagram = widened(diagram, links[:1])
+            safe = self._safe(widest, links)
+            found.append(Contradiction(worst, self.p[worst], links, safe))
+            diagram, widest = widened(diagram, safe[:1]), widened(widest, safe)
             suspects = [claim for claim in suspects if _subject(claim) != _subject(worst)]
         return found
+
+    def _safe(self, diagram: Diagram, links: Sequence[Link]) -> tuple[Link, ...]:
+        """An edge the wrong way round would forbid a policy to read its cause.
+
+        So where either direction would do, the edge is only added if it opens a way to the target.
+        Otherwise the hidden cause stands in, until a trial that sets one end shows the direction.
+        """
+        causes = NOTHING if self._target is None else diagram.ancestors([self._target])
+        found: list[Link] = []
+        for link in links:
+            first, second, is_edge = link
+            is_open = is_edge and Link(second, first, True) in links
+            can_wait = first in causes and second != self._target
+            if is_open and can_wait and Link(min(link[:2]), max(link[:2]), False) in links:
+                continue
+            if self._is_acyclic_with(widened(diagram, found), link):
+                found.append(link)
+        return tuple(found)
 
     def _is_acyclic_with(self, diagram: Diagram, link: Link) -> bool:
         """Under every scope that was tried, too: what an action has read cannot follow it."""
@@ -114,11 +136,12 @@ class Examination:
                 ranked.append((0 if is_first else rank, position, group))
         left = self._effort.regressions
         for *_, group in sorted(ranked, key=lambda entry: entry[:2]):
-            if len(group[0].given) > MOST_GIVEN or (group[0].given and left <= 0):
-                self.skipped.add(group[0].name)
-            elif tested := self._tested(group):
-                left -= bool(group[0].given)
+            name, given = group[0][:2]
+            if (left > 0 or not given) and (tested := self._tested(group)):
+                left -= bool(given)
                 yield from tested
+            else:
+                self.skipped.add(name)
 
     def _tested(self, claims: Iterable[Claim]) -> dict[Claim, float]:
         """The uncorrected p of those that have enough rows."""
@@ -136,7 +159,8 @@ class Examination:
         """The target's invariances get half, its independences a quarter, and the rest the rest."""
         kinds: dict[tuple[bool, bool], list[Claim]] = defaultdict(list)
         for claim in claims:
-            kinds[claim.name == self._target, claim.name == self._target and claim[-1]] += [claim]
+            is_target = claim.name == self._target
+            kinds[is_target, is_target and claim.is_invariance].append(claim)
         weights = {kind: 1 + kind[1] for kind in kinds}
         total = sum(weights.values())
         return {c: weights[kind] / total / len(own) for kind, own in kinds.items() for c in own}
@@ -147,6 +171,8 @@ class Examination:
         """The single links that explain `failed`, and with it the most of the other suspects."""
         ranked = defaultdict(list)
         for link in self._candidates(diagram, failed):
+            if not self._is_plausible(diagram, link, failed):
+                continue
             claims = self._claims(widened(diagram, [link]))
             if failed not in _successors(claims, failed):
                 left = sum(suspect in _successors(claims, suspect) for suspect in suspects)
@@ -156,12 +182,20 @@ class Examination:
                 return tuple(links[:_MOST_LINKS])
         return ()
 
+    def _is_plausible(self, diagram: Diagram, link: Link, failed: Claim) -> bool:
+        """A link elsewhere would relate its own ends. If they look unrelated, it is not there."""
+        if {*link[:2]} <= {failed.name, *failed.others}:
+            return True
+        found = self._tested(_between(self._claims(diagram), link.first, link.second))
+        return min(found.values(), default=0.0) < _DOUBT
+
     def _explains(self, claims: Claims, failed: Claim) -> bool:
         """Whether what a wider graph claims in place of `failed` holds."""
-        return all(p >= _SUSPECT for p in self._tested(_successors(claims, failed)).values())
+        left = self._tested(_successors(claims, failed))
+        return all(p * len(left) >= _DOUBT for p in left.values())
 
     def _candidates(self, diagram: Diagram, failed: Claim) -> list[Link]:
-        """Direct links come first. A hidden cause of a given variable makes that a collider."""
+        """The likeliest come first. A hidden cause of a given variable makes that a collider."""
         name, others = failed.name, failed.others
         links = [Link(other, name, True) for other in others]
         if not failed.is_invariance:
@@ -170,12 +204,13 @@ class Examination:
             order = self._by_importance()
             if self._target is not None and order.index(others[0]) < order.index(name):
                 links.reverse()
-        partners = [name, *(n for n in failed.given if n in step([name], diagram.siblings))]
+        partners = [name, *(n for n in failed.given if n in diagram.siblings[name])]
         pairs = [(other, partner) for partner in partners for other in others]
         pairs += [(cause, name) for cause in failed.given]
         if not failed.is_invariance:
             pairs += [(cause, others[0]) for cause in failed.given]
-        links += [Link(min(pair), max(pair), False) for pair in pairs]
+        hidden = [Link(min(pair), max(pair), False) for pair in pairs]
+        links = hidden + links if failed.is_invariance else links + hidden
         present = {True: diagram.parents, False: diagram.siblings}
         return [
             link
@@ -202,8 +237,11 @@ def _successors(claims: Claims, old: Claim) -> list[Claim]:
     """What another graph claims of the same variables."""
     if old.is_invariance:
         return [c for c in claims.invariances(old.name) if not {*c.others}.isdisjoint(old.others)]
-    (other,) = old.others
-    return claims.independences(old.name, other) + claims.independences(other, old.name)
+    return _between(claims, old.name, *old.others)
+
+
+def _between(claims: Claims, first: str, second: str) -> list[Claim]:
+    return claims.independences(first, second) + claims.independences(second, first)
 
 
 def _subject(claim: Claim) -> tuple[bool, frozenset[str]]:

@@ -108,17 +108,14 @@ def frame_of(found: Sequence[Finding]) -> "pd.DataFrame":
 
 
 def _finding(found: Contradiction) -> Finding:
-    claim, links = found.claim, found.links
-    edges = [(link.first, link.second) for link in links if link.is_edge]
+    names = (*found.claim.others, found.claim.name)
     return Finding(
-        (*claim.others, claim.name)
-        if claim.is_invariance
-        else in_order([*claim.others, claim.name]),
+        names if found.claim.is_invariance else in_order(names),
         _seen(found),
         found.p,
         _remedy(found),
-        tuple(edge for at, edge in enumerate(edges) if edge[::-1] not in edges[:at]),
-        tuple((link.first, link.second) for link in links if not link.is_edge),
+        tuple((link.first, link.second) for link in found.safe if link.is_edge),
+        tuple((link.first, link.second) for link in found.safe if not link.is_edge),
     )
 
 
@@ -141,18 +138,16 @@ def _remedy(found: Contradiction) -> str:
         f'"{_line(link)}" ({"an edge" if link.is_edge else "a hidden common cause"})'
         for link in found.links
     ]
-    if options:
-        doubt = " The data do not say which; adding more than one is safe." if options[1:] else ""
-        return f"Add {' or '.join(options)} to the graph.{doubt}"
-    if found.claim.is_invariance:
-        return (
-            "No single edge or hidden cause explains this. Check that the observations and the "
-            "trials come from the same conditions, and are in the same units."
-        )
-    return (
-        "No single edge or hidden cause explains this. Check the direction of the edges at these "
-        "variables, and whether rows were kept or dropped by their values."
+    change = f"Add {' or '.join(options)} to the graph." + " The data allow each." * (
+        len(options) > 1
     )
+    if not options:
+        change = "No single edge or hidden common cause explains this."
+    if found.claim.is_invariance:
+        return f"{change} Check that all rows come from the same conditions, in the same units."
+    if options:
+        return change
+    return f"{change} Check the edges' directions, and whether rows were chosen by their values."
 
 
 def _line(link: Link) -> str:

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-_FITTED_ROWS, _FITTING_STEPS = 120, 12
+_FITTING_STEPS = 12
 # The plane is all but free, so that no shrinkage leaves a trend in the residuals.
 _PLANE = 10.0
 # Logarithms of a length, the signal's variance and the noise's: a prior's mean and deviation,
@@ -35,16 +35,16 @@ class Fit:
 class Regression:
     """A Matérn kernel and a plane, with noise that varies from place to place.
 
-    Each of `inputs` holds the columns of one variable. The first rows choose the lengths.
+    Each of `inputs` holds the columns of one variable. The first `fitted` rows choose the lengths.
     """
 
-    def __init__(self, inputs: Sequence[np.ndarray], outputs: np.ndarray) -> None:
+    def __init__(self, inputs: Sequence[np.ndarray], outputs: np.ndarray, fitted: int) -> None:
         self._outputs = outputs
         self._inputs = np.hstack([np.zeros((len(outputs), 0)), *inputs])
         self._scaled, self._signal, self._noise = self._inputs, 0.0, 1.0
         if inputs:
-            firsts = [block[:_FITTED_ROWS] for block in inputs]
-            *lengths, self._signal, self._noise = _most_probable(firsts, outputs[:_FITTED_ROWS])
+            firsts = [block[:fitted] for block in inputs]
+            *lengths, self._signal, self._noise = _most_probable(firsts, outputs[:fitted])
             self._scaled = np.hstack([b / size for b, size in zip(inputs, lengths, strict=True)])
 
     def on(self, rows: slice) -> Fit:

@@ -11,10 +11,10 @@ from pyro_causal.checking.sample import Observations, Sample, thinned
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.problem.history import Record, is_same
 
-# The levels of all checkpoints add up to this. The first few share most of it evenly.
-FALSE_ALARMS = 0.05
-_EVEN_CHECKPOINTS, _EVEN_SHARE = 10, 0.9
-_LEAST_STEP, _GROWTH = 20, 1.3
+# The first checkpoints have this level, and the rest ever less, so that the sum is finite. They
+# share most of their rows, so a study's chance of a false alarm is far below that sum.
+_LEVEL, _EVEN_CHECKPOINTS = 0.006, 11
+_LEAST_STEP, _GROWTH = 20, 1.2
 _MOST_REGRESSIONS, _MOST_BLOCKS, _MOST_OBSERVATIONS, _MOST_FINDINGS = 5, 5, 2_000, 3
 
 
@@ -96,7 +96,4 @@ def _next_checkpoint(count: int) -> int:
 
 
 def _level(index: int) -> float:
-    if index < _EVEN_CHECKPOINTS:
-        return FALSE_ALARMS * _EVEN_SHARE / _EVEN_CHECKPOINTS
-    late = index - _EVEN_CHECKPOINTS + 1
-    return FALSE_ALARMS * (1 - _EVEN_SHARE) / (late * (late + 1))
+    return _LEVEL * 0.7 ** max(0, index + 1 - _EVEN_CHECKPOINTS)

@@ -65,8 +65,8 @@ def check_graph(graph: CausalGraph, data: TableSource) -> pd.DataFrame:
     if examination.skipped:
         warn(
             f"Some of what the graph implies for {listing(sorted(examination.skipped))} was not "
-            f"tested: it needs more rows, more than {MOST_GIVEN} variables held fixed, or too many "
-            "regressions."
+            f"tested. There are too few rows or values, more than {MOST_GIVEN} variables to hold "
+            "fixed, or too many tests. Add rows, or check a part with graph.project(names)."
         )
     elif not examination.p:
         warn("The graph implies nothing that these data could contradict, so nothing was tested.")

@@ -36,9 +36,14 @@ class _Candidate:
     def acted(self) -> Diagram:
         return self.diagram.under(self.scope)
 
+    @cached_property
+    def splits_a_group(self) -> bool:
+        """Stages take over one at a time, which keeps a rule only if its actions share a stage."""
+        return any(len({self.scope.get(n) for n in group}) > 1 for group in self.roles.linked)
+
     def dominates(self, other: "_Candidate") -> bool:
         """Whether any policy of `other` can be turned, stage by stage, into one of ours."""
-        if not self.natural_causes.isdisjoint(other.actions):
+        if not self.natural_causes.isdisjoint(other.actions) or self.splits_a_group:
             return False
         target = self.roles.target
         spoiled = self.cut.descendants(other.actions - self.actions)

@@ -39,7 +39,7 @@ def pomis(
         >>> pomis(CausalGraph([("X", "Z"), ("Z", "Y")]), "Y", ["X", "Z"])
         [frozenset({'Z'})]
     """
-    return _collect(_borders(_onto_actions(graph, target, actions), target), limit)
+    return _collect(borders(_onto_actions(graph, target, actions), target), limit)
 
 
 def split_from_target(
@@ -74,7 +74,8 @@ def _onto_actions(graph: CausalGraph, target: str, actions: Iterable[str]) -> Di
     return diagram_of(graph).project(manipulable | {target})
 
 
-def _borders(diagram: Diagram, target: str) -> Iterator[Names]:
+def borders(diagram: Diagram, target: str) -> Iterator[Names]:
+    """The POMIS of a graph of actions and the target. The first is found at once."""
     stack = [_territory_and_border(diagram, target)]
     found = {stack[0][1]}
     yield stack[0][1]

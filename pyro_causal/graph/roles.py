@@ -6,15 +6,26 @@ from dataclasses import dataclass
 from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of, known_names
-from pyro_causal.graph.diagram import Names
+from pyro_causal.graph.diagram import NOTHING, Names
 
 
 @dataclass(frozen=True)
 class Roles:
+    """The parts that variables play in a question.
+
+    Attributes:
+        required: Actions that every scope sets.
+        linked: Groups of actions whose levels are tied by rules. A scope sets all of one, or none.
+        knobs: Actions that are set wherever they can matter, whether or not that is provably best.
+    """
+
     target: str
     manipulable: Names
     visible: Names
     narrow: Names
+    required: Names = NOTHING
+    linked: tuple[Names, ...] = ()
+    knobs: Names = NOTHING
 
 
 def check_roles(

@@ -8,12 +8,12 @@ import numpy as np
 
 from pyro_causal.checks import as_mapping, is_finite_number, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.problem.domains import Categorical, Domain, Integer
+from pyro_causal.problem.domains import Categorical, Domain, grid_of
 from pyro_causal.problem.values import Value, plain
 
 Cost: TypeAlias = float | Callable[[Any], float] | Mapping[Any, float]
 
-_LEVELS, _MOST_INTEGERS = 513, 4097
+_LEVELS, _MOST_STEPS = 513, 4097
 
 
 @dataclass(frozen=True)
@@ -71,15 +71,15 @@ def _tariff(name: str, cost: Any, domain: Domain) -> Tariff:
 def _levels(domain: Domain) -> tuple[Value, ...]:
     if isinstance(domain, Categorical):
         return domain.choices
-    if isinstance(domain, Integer):
-        count = min(domain.high - domain.low + 1, _MOST_INTEGERS)
-        spread = [round(level) for level in np.linspace(domain.low, domain.high, count)]
-    else:
-        space = np.geomspace if domain.log else np.linspace
-        spread = space(domain.low, domain.high, _LEVELS).tolist()
+    space = np.geomspace if domain.log else np.linspace
     # Costs such as |level| have a corner at zero.
-    zero = [type(domain.low)(0)] if domain.low < 0 < domain.high else []
-    return tuple(sorted({*spread, *zero}))
+    zero = [0.0] if domain.low < 0 < domain.high else []
+    if (grid := grid_of(domain)) is None:
+        return tuple(sorted({*space(domain.low, domain.high, _LEVELS).tolist(), *zero}))
+    cells = np.arange(min(grid.count, _MOST_STEPS))
+    if grid.count > _MOST_STEPS:
+        cells = grid.nearest(np.append(space(domain.low, domain.high, _MOST_STEPS), zero))
+    return tuple(grid.level(int(cell)) for cell in np.unique(cells))
 
 
 def _ask(name: str, function: Callable[[Any], float], level: Value) -> float:

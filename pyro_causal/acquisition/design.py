@@ -3,15 +3,16 @@
 from itertools import compress
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pyro_causal.acquisition.maximiser import MOST_LISTED, spread_points
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.gp.regression import CachedGP
-from pyro_causal.problem.domains import MOST_CHOICES, Real
+from pyro_causal.problem.domains import MOST_CHOICES
 
 # The root mean square of the steps from the middle, as a share of each domain.
 _STEP = 0.15
-_DRAWN = 128
+_DRAWN, _DRAWN_UNDER_RULES = 128, 16
 # In median absolute deviations; and the share of the variance that a model may leave unexplained.
 _STANDS_OUT, _EXPLAINED = 6.0, 0.75
 
@@ -26,7 +27,17 @@ def design_point(
     if is_factor.any():
         factors = space.only(compress(space.domains, is_factor))
         point[is_factor] = _balanced(point[is_factor], factors, started[:, is_factor], rng)
-    return point
+    return _allowed(point, space, started, rng) if space.regions else point
+
+
+def _allowed(
+    point: np.ndarray, space: ActionSpace, started: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """`point` if it obeys the rules; or else, of some that do, the furthest from those started."""
+    if np.array_equal(space.snap(point), ActionSpace(space.domains).snap(point)):
+        return point
+    candidates = space.drawn(np.tile(point, (_DRAWN_UNDER_RULES, 1)), rng)
+    return np.asarray(candidates[cdist(candidates, started).min(1, initial=np.inf).argmax()])
 
 
 def _balanced(
@@ -37,8 +48,8 @@ def _balanced(
         candidates = factors.grid()
     else:
         columns = []
-        for axis, name in enumerate(factors.domains):
-            levels = factors.only([name]).grid()[:, 0]
+        for axis in range(factors.size):
+            levels = factors.levels(axis)
             uses = (levels[:, None] == started[:, axis]).sum(1)
             spare = levels[uses == uses.min()]
             drawn = rng.choice(spare, _DRAWN), rng.choice(levels, _DRAWN)
@@ -68,7 +79,8 @@ def drawn_in(
     That shows every slope in the fewest trials, and none of them goes to an extreme. `rng` turns
     the simplex, and must start alike for every turn.
     """
-    axes = [axis for axis, domain in enumerate(space.domains.values()) if isinstance(domain, Real)]
+    ruled = [any(name in region.names for region in space.regions) for name in space.domains]
+    axes = [axis for axis in range(space.size) if not space.cell_widths[axis] and not ruled[axis]]
     if not axes or turn > len(axes):
         return point
     draws = rng.normal(size=(len(axes) + 1, len(axes)))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pyro_causal.acquisition.maximiser import candidate_points
 from pyro_causal.acquisition.space import ActionSpace
 
 # Says which of some points, (k, actions), to pass over. One that rules out all is ignored.
@@ -96,7 +97,10 @@ def unless_neglected(space: ActionSpace, started: np.ndarray) -> list[Filter]:
     """
     for axis, width in enumerate(space.cell_widths):
         if width >= 1 / _MOST_LEVELS:
-            levels = (np.arange(round(1 / width)) + 0.5) / round(1 / width)
+            levels = space.levels(axis)
+            if space.regions:
+                # A level that the rules exclude would be owed trials for ever.
+                levels = levels[np.isin(levels, candidate_points(space.given())[:, axis])]
             counts = (started[:, axis, None] == levels).sum(0)
             if counts.min() < math.sqrt(len(started) / len(levels)) - 1:
                 return [_other_than(axis, levels[counts.argmin()])]

@@ -41,12 +41,11 @@ def maximise(
         most: The most spread points to score. Twice as many settings are all scored.
     """
     count, size = len(starts), space.size
-    spread = candidate_points(space, shift, most)
+    spread = candidate_points(space.given(), shift, most)
     scored = len(spread_points(size)[:most]) + len(_bounds(size))
     radius = np.full((count, 1), min(0.4, 0.7 * scored ** (-1 / size)))
-    points = np.concatenate(
-        [np.broadcast_to(spread, (count, *spread.shape)), space.snap(starts)], 1
-    )
+    shared = np.broadcast_to(spread, (count, *spread.shape))
+    points = np.concatenate([space.snap(shared) if space.known else shared, space.snap(starts)], 1)
     results = evaluate(points)
     scores = rank(points, results)
     rounds *= len(spread) < space.count
@@ -56,6 +55,9 @@ def maximise(
         leader = scores.argmax(1)
         centre = points[rows, leader]
         moves = _moves(radius, space.cell_widths, momentum)
+        if len(space.exchanges):
+            lengths = np.maximum(radius[..., None] / 2, space.cell_widths)
+            moves = np.concatenate([moves, lengths * space.exchanges], 1)
         trials = space.snap(centre[:, None] + moves)
         points = np.concatenate([points, trials], 1)
         results = np.concatenate([results, evaluate(trials)], 1)
@@ -108,6 +110,7 @@ def candidate_points(
     if space.count <= 2 * most:
         return space.grid()
     inside = (spread_points(space.size)[:most] + shift) % 1
+    inside = space.inside(inside, int(np.sum(shift) * MOST_LISTED))
     points = space.snap(np.concatenate([inside, _bounds(space.size)]))
     return np.unique(points, axis=0) if space.cell_widths.all() else points
 

@@ -43,7 +43,7 @@ class Interventions:
         return Interventions(masks, np.concatenate([self.points, other.points]))
 
     def levels(self, space: ActionSpace, row: int) -> dict[str, Value]:
-        values = space.values(self.points[row].clip(0, 1)).items()
+        values = space.setting(self.points[row].clip(0, 1)).items()
         return {n: value for (n, value), on in zip(values, self.masks[row], strict=True) if on}
 
     def flat(self) -> np.ndarray:
@@ -71,6 +71,8 @@ def best_setting(
     points = np.where(
         rng.random(points.shape) < rng.random((len(owners), 1)), points.round(), points
     )
+    if space.regions:
+        points = rng.permutation(space.inside(points))
     position = {mask.tobytes(): index for index, mask in enumerate(sets)}
     known = np.array([position.get(mask.tobytes(), -1) for mask in starts.masks], dtype=int)
     pool = _Pool(score, space, sets)

@@ -7,7 +7,7 @@ from pyro_causal.checks import is_finite_number, listing
 from pyro_causal.errors import CausalError
 from pyro_causal.files.document import as_number, check_keys, expect, wrong_type
 from pyro_causal.problem.costs import Cost
-from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
+from pyro_causal.problem.domains import Categorical, Domain, Integer, Ordinal, Real
 
 _DOMAIN = '{ low = 0, high = 10 } for a range, or { choices = ["a", "b"] }'
 _RATE_KEYS = ("fixed", "per_unit")
@@ -27,24 +27,23 @@ def read_domain(entry: object) -> Domain:
     if isinstance(entry, list) and all(isinstance(choice, str) for choice in entry):
         entry = {"choices": entry}
     table = expect(entry, dict, "A domain", _DOMAIN)
-    check_keys(table, (), ("low", "high", "log", "integer", "choices"))
-    if "choices" in table:
-        if others := [key for key in table if key != "choices"]:
-            raise CausalError(f"A domain with choices has no {listing(others)}. Write {_DOMAIN}.")
-        choices = expect(table["choices"], list, "choices", 'a list, such as ["a", "b"]')
+    check_keys(table, (), ("low", "high", "step", "log", "integer", "choices", "levels"))
+    for kind in filter(table.__contains__, ("choices", "levels")):
+        if others := [key for key in table if key != kind]:
+            raise CausalError(f"A domain with {kind} has no {listing(others)}. Write {_DOMAIN}.")
+        choices = expect(table[kind], list, kind, 'a list, such as ["a", "b"]')
         for choice in choices:
             if not isinstance(choice, str | int | float):
-                raise wrong_type(choice, "choices", "numbers, or text between quotes")
-        return Categorical(choices)
-    check_keys(table, ("low", "high"), ("log", "integer"))
+                raise wrong_type(choice, kind, "numbers, or text between quotes")
+        return Categorical(choices) if kind == "choices" else Ordinal(choices)
+    check_keys(table, ("low", "high"), ("step", "log", "integer"))
     low: Any = as_number(table["low"], "low")
     high: Any = as_number(table["high"], "high")
     log, integer = (
         expect(table.get(k, False), bool, k, "true or false") for k in ("log", "integer")
     )
-    if log and integer:
-        raise CausalError("Whole numbers have no logarithmic scale. Remove log or integer.")
-    return Integer(low, high) if integer else Real(low, high, log)
+    step: Any = as_number(table["step"], "step") if "step" in table else None
+    return Integer(low, high, log=log, step=step) if integer else Real(low, high, log, step=step)
 
 
 def read_cost(entry: object, domain: Domain) -> Cost:

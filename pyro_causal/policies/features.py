@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
+from pyro_causal.problem.domains import Categorical, Domain, Grid, Integer, Real
 from pyro_causal.problem.values import Value
 
 _TAIL, _FURTHEST = 3.0, 1e9
@@ -102,6 +103,33 @@ class RankedAxis(Axis):
         ranks = np.array(cast(Categorical, self.domain).choices).argsort().argsort()
         places = (ranks[self._cell(units).astype(int)] + 0.5) / self.cells
         return np.column_stack([super().features(units), places])
+
+
+@dataclass(frozen=True, eq=False)
+class OrdinalAxis(Axis):
+    """Ordered levels, whose position follows their indicators."""
+
+    def features(self, units: np.ndarray) -> np.ndarray:
+        return np.column_stack([super().features(units), (self._cell(units) + 0.5) / self.cells])
+
+
+@dataclass(frozen=True, eq=False)
+class GridAxis(Axis):
+    """A range with steps, or whole numbers on a logarithmic scale."""
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid(cast(Real | Integer, self.domain))
+
+    @property
+    def cells(self) -> int:
+        return self._grid.count
+
+    def snapped(self, units: np.ndarray) -> np.ndarray:
+        return np.asarray(self._grid.centres(self._grid.cells(units.clip(0, 1))))
+
+    def level(self, unit: float) -> Value:
+        return self._grid.level(int(self._grid.cells(unit)))
 
 
 def completions(

@@ -1,7 +1,8 @@
 """From what a stage sees to its actions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from pyro_causal.graph.scope import Stage
 from pyro_causal.policies.climbing import climb
 from pyro_causal.policies.features import Axis, Labels, Quantity, completions
 from pyro_causal.policies.merit import Merit
+from pyro_causal.problem.region import Region, exchanges, obeying, require_obeyed
 from pyro_causal.problem.values import Value
 
 Rows = Sequence[Mapping[str, Value]]
+_Merit = Callable[[np.ndarray], np.ndarray]
 
 _NEAREST, _CONTEXTS_AT_ONCE = 8, 64
 
@@ -49,15 +52,17 @@ class Maximum:
     def choose(self, rows: Rows) -> list[dict[str, Value]]:
         contexts, points = self.contexts(rows), np.empty((len(rows), len(self.axes)))
         gaps = np.array([[row[name] is None for name in self.stage.inputs] for row in rows], bool)
+        keys = np.hstack([contexts, self._earlier(rows)])
         if (is_whole := ~gaps.any(1)).any():
-            distinct, position = np.unique(contexts[is_whole], axis=0, return_inverse=True)
+            _, first, position = np.unique(keys[is_whole], True, True, axis=0)
+            distinct = np.flatnonzero(is_whole)[first]
             parts = np.split(distinct, range(_CONTEXTS_AT_ONCE, len(distinct), _CONTEXTS_AT_ONCE))
-            best = np.concatenate([self._best_points(part) for part in parts])
-            points[is_whole] = best[position.reshape(-1)]
+            best = [self._best_points(contexts[part], [rows[i] for i in part]) for part in parts]
+            points[is_whole] = np.concatenate(best)[position.reshape(-1)]
         found: dict[bytes, np.ndarray] = {}
         for row in np.flatnonzero(~is_whole):
-            if (key := contexts[row].tobytes() + gaps[row].tobytes()) not in found:
-                found[key] = self._best_on_average(contexts[row], gaps[row])
+            if (key := keys[row].tobytes() + gaps[row].tobytes()) not in found:
+                found[key] = self._best_on_average(contexts[row], gaps[row], [rows[row]])
             points[row] = found[key]
         actions = list(enumerate(zip(self.stage.actions, self.axes, strict=True)))
         return [{name: axis.level(p[i]) for i, (name, axis) in actions} for p in points.tolist()]
@@ -83,27 +88,53 @@ class Maximum:
     def _met(self) -> np.ndarray:
         return self.merit.reward.parts[0].centres[:, : sum(c.width for c in self.inputs)]
 
-    def _best_on_average(self, context: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    def _best_on_average(self, context: np.ndarray, gaps: np.ndarray, known: Rows) -> np.ndarray:
         is_missing = gaps.repeat([coding.width for coding in self.inputs])
         cases, weights = completions(context, is_missing, self._met)
 
         def merit(points: np.ndarray) -> np.ndarray:
             return np.asarray(weights[None] @ self.merit_at(cases, points.repeat(len(cases), 0)))
 
-        return np.asarray(climb(merit, self.axes, self.starts[None], self.radius, self.rounds)[0])
+        return np.asarray(self._climb(merit, self.starts[None], known)[0])
 
-    def _best_points(self, contexts: np.ndarray) -> np.ndarray:
+    def _best_points(self, contexts: np.ndarray, known: Rows) -> np.ndarray:
         closeness = np.array([-np.square(self._met - context).sum(1) for context in contexts])
         nearest = closeness.argsort(axis=1, kind="stable")[:, -_NEAREST:]
         shared = np.broadcast_to(self.starts, (len(contexts), *self.starts.shape))
         starts = np.concatenate([shared, self.taken[nearest]], axis=1)
-        return climb(
-            lambda points: self.merit_at(contexts, points),
-            self.axes,
-            starts,
-            self.radius,
-            self.rounds,
-        )
+        return self._climb(lambda points: self.merit_at(contexts, points), starts, known)
+
+    def _earlier(self, rows: Rows) -> np.ndarray:
+        """What else sets rows apart, when their contexts have the same features."""
+        return np.empty((len(rows), 0))
+
+    def _climb(self, merit: _Merit, starts: np.ndarray, known: Rows) -> np.ndarray:
+        return climb(merit, self.axes, starts, self.radius, self.rounds)
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedMaximum(Maximum):
+    """The greatest merit among the actions that the problem's own rules allow."""
+
+    regions: tuple[Region, ...]
+
+    def choose(self, rows: Rows) -> list[dict[str, Value]]:
+        found = super().choose(rows)
+        for row, levels in zip(rows, found, strict=True):
+            require_obeyed(self.regions, {**row, **levels})
+        return found
+
+    def _earlier(self, rows: Rows) -> np.ndarray:
+        tied = [n for region in self.regions for n in region.names if n in self.stage.inputs]
+        keys = [tuple(row[name] for name in tied) for row in rows]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        return np.array([[numbers[key]] for key in keys], dtype=float)
+
+    def _climb(self, merit: _Merit, starts: np.ndarray, known: Rows) -> np.ndarray:
+        names = self.stage.actions
+        allowed = partial(obeying, self.regions, names, known=known)
+        moves = exchanges(self.regions, names)
+        return climb(merit, self.axes, starts, self.radius, self.rounds, allowed, moves)
 
 
 Rule = Constant | Maximum

@@ -23,6 +23,7 @@ from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.problem.history import first_read
+from pyro_causal.problem.problem import regions_of
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, kind_of
 from pyro_causal.search.bandits import pooled_spread
@@ -69,12 +70,9 @@ class BanditSearch(Search):
         self, number: int, stage: Stage, known: Mapping[str, Value]
     ) -> dict[str, Value]:
         self._update_learners()
-        space, budget = (
-            ActionSpace({n: self._domains[n] for n in stage.actions}),
-            self._setup.budget,
-        )
-        if budget.total is None:
-            return space.values(self._choose_point(number, stage, space, known, []))
+        space = ActionSpace.of(self._setup.problem, stage.actions).given(known)
+        if (budget := self._setup.budget).total is None:
+            return space.setting(self._choose_point(number, stage, space, known, []))
         # The trial already holds the least that these actions can cost.
         prices = Prices(space, self._setup.problem.costs)
         allowance = budget.left + budget.least(stage.actions)
@@ -82,8 +80,8 @@ class BanditSearch(Search):
         def too_dear(points: np.ndarray) -> np.ndarray:
             return np.asarray(prices.at(points).sum(-1) > allowance)
 
-        levels = space.values(self._choose_point(number, stage, space, known, [too_dear]))
-        return budget.within(levels, held=budget.least(stage.actions))
+        levels = space.setting(self._choose_point(number, stage, space, known, [too_dear]))
+        return self._affordable(levels, known, held=budget.least(stage.actions))
 
     def candidates(self) -> list[Best]:
         self._update_learners()
@@ -176,7 +174,8 @@ class BanditSearch(Search):
             s: acted.descendants(s.actions).intersection(problem.constraints) for s in stages
         }
         settings = self._method.surrogate
-        task = Task(self._target, stages, self._domains, settings, problem.constraints, movable)
+        bounds, regions = problem.constraints, regions_of(problem)
+        task = Task(self._target, stages, self._domains, settings, bounds, movable, regions)
         first, guidance = self._start_of(scope, task)
         return Learner(scope, task, len(self.scopes) > 1, first, guidance, self._scale)
 
@@ -211,7 +210,7 @@ class BanditSearch(Search):
         position, turn = learner.stages.index(stage), self._history.numbers_in(scope).index(number)
         rng = stream(self._seed, Purpose.ACTIONS, number, position)
         if acquisition is None:
-            return rng.random(space.size)
+            return np.asarray(space.drawn(rng.random((1, space.size)), rng)[0]) if space.regions else rng.random(space.size)
         with isolated():
             # A prior knows nothing of failures, and may point straight at them.
             has_failed = any(record.state == "failed" for record in self._history.unfinished())

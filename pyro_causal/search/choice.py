@@ -101,7 +101,7 @@ def explore(
             allowed = remaining if remaining.any() else allowed
         return np.where(allowed, scores.clip(-1e300, 1e300), -1e301)[None]
 
-    space = model.actions
+    space = model.actions.given(known)
     rounds = _EXPLORING_ROUNDS + int(math.log2(space.size))
     starts, shift = _promising_points(model, context), rng.random(space.size)
     if space.count > MOST_LISTED and space.cell_widths.all():
@@ -125,7 +125,7 @@ def exploit(
     def best_for(part: np.ndarray) -> np.ndarray:
         evaluate = partial(penalised_mean, model, part, optimism=optimism, risk=risk)
         starts = _promising_points(model, part)
-        return maximise(evaluate, model.actions, starts, rounds, most=spread_for(model))[0]
+        return maximise(evaluate, model.actions_in(part), starts, rounds, most=spread_for(model))[0]
 
     if len(contexts) == 1:
         return best_for(contexts)
@@ -144,7 +144,7 @@ def on_average(
         return np.asarray(weights[None] @ each)
 
     starts = _promising_points(model, contexts[:1])
-    found = maximise(evaluate, model.actions, starts, _ROUNDS_ON_AVERAGE, most=spread_for(model))
+    found = maximise(evaluate, model.actions_in(contexts[:1]), starts, _ROUNDS_ON_AVERAGE, most=spread_for(model))
     return np.asarray(found[0][0])
 
 

@@ -19,6 +19,7 @@ from pyro_causal.graph.scope import Stage
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.problem.constraints import Bounds
 from pyro_causal.problem.domains import Domain
+from pyro_causal.problem.region import Region
 from pyro_causal.problem.values import Value
 from pyro_causal.search.choice import exploit, upper_bound
 from pyro_causal.search.limits import Limits
@@ -37,6 +38,7 @@ class Task:
     settings: Surrogate
     bounds: Mapping[str, Bounds]
     movable: Mapping[Stage, Names]
+    regions: Sequence[Region] = ()
 
 
 @dataclass
@@ -58,7 +60,7 @@ class Induction:
         """`errors` are the standard errors that came with each row."""
         task, outcomes = self.task, self._outcomes(rows, rewards.values)
         for stage in reversed(task.stages):
-            model_of = partial(RewardModel, task.settings, stage, task.domains, rows)
+            model_of = partial(RewardModel, task.settings, stage, task.domains, rows, regions=task.regions)
             model = model_of(replace(rewards, values=outcomes[:, 0]), self.models.get(stage))
             self.models[stage] = model
             if task.bounds:

@@ -110,6 +110,7 @@ class Limits:
     def _on_a_grid(self) -> Callable[[], _Result]:
         grid = candidate_points(self._model.actions)
         points = np.broadcast_to(grid, (len(self._contexts), *grid.shape))
+        points = self._model.actions_in(self._contexts).snap(points)
         rewards = self._model.mean(self._contexts, points)
         return partial(self._best_of, points, rewards, self._excesses(self._contexts, points, 1.0))
 

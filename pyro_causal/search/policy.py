@@ -89,9 +89,10 @@ class Policy:
         model = self.models[stage]
         with isolated():
             contexts, weights = model.completions(known)
+            space = model.actions.given(known)
             if len(contexts) > 1:
-                return model.actions.values(on_average(model, contexts, weights, self.risks[stage]))
-            return model.actions.values(self._best_points(stage, contexts)[0])
+                return space.setting(on_average(model, contexts, weights, self.risks[stage]))
+            return space.setting(self._best_points(stage, contexts)[0])
 
     def gains(self, rng: np.random.Generator) -> np.ndarray:
         """Sorted draws of the reward that better actions would add, in all stages together.
@@ -151,7 +152,7 @@ class Policy:
         self, stage: Stage, context: np.ndarray, chosen: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         model, risk = self.models[stage], self.risks[stage]
-        points = around(model.actions, chosen, rng)
+        points = around(model.actions_in(context), chosen, rng)
         if risk:
             points = points[risk.shares(model.inputs(context, points[None])) < 0.5]
         points = np.vstack([chosen, points])[None]

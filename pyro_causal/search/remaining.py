@@ -29,7 +29,7 @@ def around(space: ActionSpace, chosen: np.ndarray, rng: np.random.Generator) -> 
     if space.count <= MOST_LISTED:
         return space.grid()
     near = chosen + np.repeat(_RADII, _NEAR)[:, None] * rng.normal(size=(3 * _NEAR, space.size))
-    inside = spread_points(space.size, min(_SPREAD, 64 * 2**space.size))
+    inside = space.inside(spread_points(space.size, min(_SPREAD, 64 * 2**space.size)))
     return space.snap(np.concatenate([near, inside, candidate_points(space, most=1)]))
 
 

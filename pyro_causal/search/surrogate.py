@@ -28,9 +28,10 @@ from pyro_causal.gp.transforms import TargetScale, informative
 from pyro_causal.graph.scope import Stage
 from pyro_causal.mechanisms.encoding import ContextSpace, Rows
 from pyro_causal.mechanisms.network import Given, Network
-from pyro_causal.policies.features import completions
+from pyro_causal.policies.features import Quantity, completions
 from pyro_causal.policies.network import Input
 from pyro_causal.problem.domains import Domain
+from pyro_causal.problem.region import Region
 from pyro_causal.problem.values import Value
 from pyro_causal.search.mixture import mixed, no_surer_than, widened
 from pyro_causal.search.remaining import Belief
@@ -120,8 +121,9 @@ class RewardModel:
         readings: Readings,
         previous: "RewardModel | None" = None,
         contexts: ContextSpace | None = None,
+        regions: Sequence[Region] = (),
     ) -> None:
-        self.actions = ActionSpace({name: domains[name] for name in stage.actions})
+        self.actions = ActionSpace({name: domains[name] for name in stage.actions}, regions)
         self.contexts = contexts or ContextSpace(stage.inputs, domains, rows)
         typical = informative(readings.values, readings.errors)
         self.scale = TargetScale(typical, readings.pooled_spread, settings.power_transform)
@@ -172,6 +174,19 @@ class RewardModel:
     def completions(self, row: Mapping[str, Value]) -> tuple[np.ndarray, np.ndarray]:
         """The encoded contexts that a row may have had, with their weights. One, without gaps."""
         return completions(self.contexts.features([row])[0], self.contexts.gaps(row), self.met)
+
+    def actions_in(self, contexts: np.ndarray) -> ActionSpace:
+        """The actions that the rules leave open after the earlier ones in these encoded contexts."""
+        tied, start = {name for region in self.actions.regions for name in region.names}, 0
+        columns: dict[str, list[Value]] = {}
+        for name, encoder in self.contexts.encoders.items():
+            features, start = contexts[:, start : start + encoder.width], start + encoder.width
+            if name in tied and encoder.labels:
+                columns[name] = [encoder.labels[position] for position in features.argmax(1)]
+            elif name in tied:
+                columns[name] = Quantity(encoder.centre, encoder.spread).values(features)
+        rows = zip(*columns.values(), strict=True)
+        return self.actions.given(*(dict(zip(columns, row, strict=True)) for row in rows))
 
     def beliefs(self, context: np.ndarray, points: np.ndarray) -> list[Belief]:
         """For one context. Its own model counts with other hyperparameters too."""

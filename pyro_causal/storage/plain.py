@@ -12,10 +12,12 @@ from typing import Any, TypeAlias
 
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, in_order
-from pyro_causal.problem.domains import Categorical, Domain, Integer, Real
+from pyro_causal.problem.domains import Categorical, Domain, Integer, Ordinal, Real
 from pyro_causal.problem.values import Value
 
 Data: TypeAlias = dict[str, Any]
+# The kinds of domain that came with version 6 of studies and of policies.
+LATER_DOMAINS = ("ordinal", "integer_grid", "real_grid")
 
 
 def as_text(data: object) -> str:
@@ -42,18 +44,25 @@ def _scope(items: tuple[tuple[str, tuple[str, ...]], ...]) -> Scope:
 
 def domain_data(domain: Domain) -> Data:
     if isinstance(domain, Categorical):
-        return {"kind": "categorical", "choices": list(domain.choices)}
-    if isinstance(domain, Integer):
-        return {"kind": "integer", "low": domain.low, "high": domain.high}
-    return {"kind": "real", "low": domain.low, "high": domain.high, "log": bool(domain.log)}
+        kind = "ordinal" if isinstance(domain, Ordinal) else "categorical"
+        return {"kind": kind, "choices": list(domain.choices)}
+    bounds = {"low": domain.low, "high": domain.high}
+    if isinstance(domain, Integer) and domain.step == 1 and not domain.log:
+        return {"kind": "integer", **bounds}
+    if domain.step is None:
+        return {"kind": "real", **bounds, "log": bool(domain.log)}
+    kind = "integer_grid" if isinstance(domain, Integer) else "real_grid"
+    return {"kind": kind, **bounds, "log": bool(domain.log), "step": domain.step}
 
 
 def domain_from(data: Data) -> Domain:
     if data["kind"] == "categorical":
         return Categorical(data["choices"])
-    if data["kind"] == "integer":
-        return Integer(data["low"], data["high"])
-    return Real(data["low"], data["high"], data["log"])
+    if data["kind"] == "ordinal":
+        return Ordinal(data["choices"])
+    if data["kind"] in ("integer", "integer_grid"):
+        return Integer(data["low"], data["high"], log=data.get("log", False), step=data.get("step", 1))
+    return Real(data["low"], data["high"], data["log"], step=data.get("step"))
 
 
 def estimate_data(estimate: Estimate) -> Data:

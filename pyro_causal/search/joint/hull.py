@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 from pyro_causal.acquisition.maximiser import spread_points
 from pyro_causal.acquisition.space import ActionSpace
-from pyro_causal.problem.domains import Categorical, Real
+from pyro_causal.problem.domains import Categorical
 
 _MOST_ROWS = 2000
 
@@ -24,7 +24,7 @@ def share_covered(space: ActionSpace, observations: Mapping[str, Sequence[Any]])
         if isinstance(domain, Categorical):
             share *= len({*values} & {*domain.choices}) / len(domain.choices)
         else:
-            is_log = isinstance(domain, Real) and domain.log
+            is_log = domain.log
             rows = [{name: max(value, 1e-300) if is_log else value} for value in values]
             columns.append(tuple(space.only([name]).points(rows)[:, 0]))
     return share * _share_of_cube(tuple(columns)) if columns else share

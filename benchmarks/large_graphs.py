@@ -29,7 +29,9 @@ class System:
         rng = self._rng = np.random.default_rng(seed)
         self.names = [*(f"V{i}" for i in range(size - 1)), "Y"]
         counts = [min(i, rng.integers(1, 3)) for i in range(size - 1)] + [min(6, size // 3)]
-        self._parents = [rng.choice(i, count, replace=False) if i else [] for i, count in enumerate(counts)]
+        self._parents = [
+            rng.choice(i, count, replace=False) if i else [] for i, count in enumerate(counts)
+        ]
         self._weights = [rng.choice([-1, 1], n) * rng.uniform(0.5, 1.2, n) for n in counts]
         self._ideals = rng.uniform(-1, 1, counts[-1])
         self._partners = self._parents[-1][: 1 + size // 100]
@@ -37,7 +39,11 @@ class System:
         self._pairs += [tuple(rng.choice(size - 1, 2, replace=False)) for _ in range(size // 12)]
         self.actions = [self.names[i] for i in rng.choice(size - 1, 3 * size // 10, replace=False)]
         self.graph = pc.CausalGraph(
-            [(self.names[p], n) for n, ps in zip(self.names, self._parents, strict=True) for p in ps],
+            [
+                (self.names[p], n)
+                for n, ps in zip(self.names, self._parents, strict=True)
+                for p in ps
+            ],
             [(self.names[a], self.names[b]) for a, b in self._pairs],
             self.names,
         )
@@ -50,12 +56,22 @@ class System:
     def run(self, levels, noise):
         values, hidden = [], noise[len(self.names) :]
         for i, name in enumerate(self.names[:-1]):
-            total = sum(w * values[p] for w, p in zip(self._weights[i], self._parents[i], strict=True))
+            total = sum(
+                w * values[p] for w, p in zip(self._weights[i], self._parents[i], strict=True)
+            )
             total += sum(0.6 * hidden[k] for k, pair in enumerate(self._pairs) if i in pair)
-            values.append(levels[name] + 0 * noise[i] if name in levels else np.tanh(total + 0.2 * noise[i]))
+            values.append(
+                levels[name] + 0 * noise[i] if name in levels else np.tanh(total + 0.2 * noise[i])
+            )
         gaps = (values[p] - ideal for p, ideal in zip(self._parents[-1], self._ideals, strict=True))
         shared = sum(0.8 * hidden[k] * values[p] for k, p in enumerate(self._partners))
-        return dict(zip(self.names, [*values, shared - sum(gap**2 for gap in gaps) + 0.1 * noise[len(values)]], strict=True))
+        return dict(
+            zip(
+                self.names,
+                [*values, shared - sum(gap**2 for gap in gaps) + 0.1 * noise[len(values)]],
+                strict=True,
+            )
+        )
 
     def trial(self, levels):
         return self.run(levels, self._rng.normal(size=len(self._noise)))
@@ -67,7 +83,9 @@ class System:
         """By coordinate ascent, in which leaving an action alone is one more level."""
         rng, grid, tops = np.random.default_rng(0), np.linspace(-1, 1, _LEVELS), []
         for restart in range(_RESTARTS):
-            levels = {name: 0.0 for name in self.actions if rng.random() < restart / (_RESTARTS - 1)}
+            levels = {
+                name: 0.0 for name in self.actions if rng.random() < restart / (_RESTARTS - 1)
+            }
             for name in [*rng.permutation(self.actions)] * 3:
                 near = np.append(grid, (levels.pop(name, 0.0) + grid / 8).clip(-1, 1))
                 means = np.broadcast_to(self.mean(levels | {name: near[:, None]}), near.shape)

@@ -19,6 +19,7 @@ PARTS = list("ABCDEFG")
 RULES = ["A + B + C + D + E + F + G == 1", "A <= 2 * B"]
 # As a share of the spread of random mixtures.
 _NOISE = 0.05
+_TRIALS_BETWEEN_COLD_FITS = 10
 # Defaults were chosen on seeds below this one.
 FIRST_UNSEEN_SEED = 1000
 
@@ -92,28 +93,33 @@ def botorch(blend, trials, seed):
     torch.manual_seed(seed)
     ones, slopes = torch.ones(7).double(), torch.tensor([-1.0, 2.0]).double()
 
-    def fitted():
+    def fitted(last=None):
         model = SingleTaskGP(torch.tensor(np.array(xs)), torch.tensor(ys).double()[:, None])
+        if last is not None and len(xs) % _TRIALS_BETWEEN_COLD_FITS:
+            model.load_state_dict(dict(last.named_parameters()), strict=False)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return model
 
     def best(acquisition):
+        # BoTorch's own sampler of starts takes as long as all the rest.
+        starts = torch.tensor(np.vstack([blend.rng.permutation(blend.allowed)[:512], xs]))[:, None]
+        with torch.no_grad():
+            starts = starts[acquisition(starts).topk(4).indices]
         found, _ = optimize_acqf(
             acquisition,
             torch.stack([0 * ones, ones]),
             q=1,
             num_restarts=4,
-            raw_samples=256,
-            options={"n_burnin": 200, "n_thinning": 8},
+            batch_initial_conditions=starts,
             equality_constraints=[(torch.arange(7), ones, 1.0)],
             inequality_constraints=[(torch.arange(2), slopes, 0.0)],
         )
         return found[0].numpy()
 
-    xs = list(blend.allowed[-9:])
+    xs, model = list(blend.allowed[-9:]), None
     ys = [blend.measure(x) for x in xs]
     while len(xs) < trials:
-        model = fitted()
+        model = fitted(model)
         incumbent = model.posterior(torch.tensor(np.array(xs))).mean.max().item()
         xs.append(best(LogExpectedImprovement(model, incumbent)))
         ys.append(blend.measure(xs[-1]))
@@ -136,7 +142,9 @@ def main():
             for method in options.methods:
                 blend, start = Blend(family, seed), time.process_time()
                 regret = blend.regret(METHODS[method](blend, options.trials, seed))
-                rows.append((family, seed, method, regret, blend.broken, time.process_time() - start))
+                rows.append(
+                    (family, seed, method, regret, blend.broken, time.process_time() - start)
+                )
                 print(*rows[-1], flush=True)
     table = pd.DataFrame(rows, columns=["family", "seed", "method", "regret", "broken", "seconds"])
     summary = {"regret": ["median", "mean"], "broken": "sum", "seconds": "median"}

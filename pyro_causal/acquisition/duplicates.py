@@ -15,6 +15,8 @@ Filter = Callable[[np.ndarray], np.ndarray]
 
 _DISTINCT_PER_ROOT_TRIAL = 1.5
 _MOST_LEVELS = 20
+# Points that agree to so many digits are the same. A corner of the rules is found with rounding.
+_DIGITS = 11
 # The least share of some action's range by which pending trials differ.
 _APART = 0.03
 # A new setting may be better if it is within this many standard deviations of being so.
@@ -28,14 +30,14 @@ def repeats(awaited: np.ndarray, started: np.ndarray) -> list[Filter]:
     """Against repeating a pending point, and against repeating any too often."""
     found = [same_as(awaited), _near(awaited, _APART)] if len(awaited) else []
     # A surrogate that is wrongly sure would otherwise suggest one value for ever.
-    tried = np.unique(started, axis=0)
+    tried = np.unique(started.round(_DIGITS), axis=0)
     if len(tried) < _DISTINCT_PER_ROOT_TRIAL * math.sqrt(len(started)):
         found.append(same_as(tried))
     return found
 
 
 def same_as(points: np.ndarray) -> Filter:
-    return _near(points, 0.0)
+    return _near(points, 10.0**-_DIGITS)
 
 
 @dataclass(frozen=True)

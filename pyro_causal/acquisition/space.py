@@ -19,7 +19,7 @@ from pyro_causal.problem.domains import (
     text_choices,
 )
 from pyro_causal.problem.problem import Problem, regions_of
-from pyro_causal.problem.region import Region, Rows, exchanges, obeying, require_obeyed
+from pyro_causal.problem.region import Region, Rows, exchanges, handed_out, obeying
 from pyro_causal.problem.values import Value
 
 # In widths of the domain. No kernel can tell further apart, and squares must stay finite.
@@ -107,9 +107,8 @@ class ActionSpace:
         """The levels to hand out for a point: its `values`, once they are sure to obey the rules."""
         if not self.regions:
             return self.values(point)
-        levels = self.values(self.snap(point))
-        require_obeyed(self.regions, {**(self.known[0] if self.known else {}), **levels})
-        return levels
+        known = self.known[0] if self.known else {}
+        return handed_out(self.regions, self.values(self.snap(point)), known)
 
     def points(self, rows: Sequence[Mapping[str, Value]]) -> np.ndarray:
         """The coordinates, (rows, actions), of applied values. These may lie outside the cube."""
@@ -181,7 +180,9 @@ class ActionSpace:
             cells = points[..., axis, None] * count // 1
             columns.append(cells == np.arange(count))
             if is_ranked(domain):
-                columns.append(((ranks_of(domain) + 0.5) / count).take(cells.astype(int), mode="clip"))
+                columns.append(
+                    ((ranks_of(domain) + 0.5) / count).take(cells.astype(int), mode="clip")
+                )
         return np.concatenate(columns, axis=-1, dtype=float)
 
     def blocks(self) -> list[Block]:
@@ -203,7 +204,13 @@ class ActionSpace:
 
     def _cells(self, name: str) -> float:
         domain, grid = self.domains[name], self._grids[name]
-        return len(domain.choices) if isinstance(domain, Categorical) else grid.count if grid else math.inf
+        return (
+            len(domain.choices)
+            if isinstance(domain, Categorical)
+            else grid.count
+            if grid
+            else math.inf
+        )
 
     def _cell(self, name: str, units: Any) -> Any:
         grid, count = self._grids[name], self._cells(name)

@@ -32,9 +32,11 @@ _OPTIONAL = (
     "max_actions",
     "steps",
     "formulas",
+    "rules",
+    "required",
 )
 _SECTIONS = ("actions", "costs", "constraints", "formulas")
-_LISTS = ("graph", "hidden", "contexts", "narrow")
+_LISTS = ("graph", "hidden", "contexts", "narrow", "rules", "required")
 _NAMES = 'a list of names, such as ["X"]'
 
 
@@ -81,13 +83,14 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem | DynamicProblem
         "constraints": _section(document, "constraints", lambda _, entry: read_bounds(entry)),
         "max_actions": document.get("max_actions"),
     }
-    for key in filter(document.__contains__, ("contexts", "narrow")):
+    for key in filter(document.__contains__, ("contexts", "narrow", "required")):
         if steps is not None and key == "narrow":
             raise CausalError(
                 "A problem with steps takes no narrow, since all its actions count as narrow. "
                 "Remove that key."
             )
         options[key] = as_texts(document[key], key, _NAMES)
+    options["rules"] = as_texts(document.get("rules", []), "rules", 'a list, such as ["A <= B"]')
     example = 'text between quotes, such as "3 * Yield - Feed"'
     formulas = _section(document, "formulas", lambda _, text: expect(text, str, "It", example))
     if steps is None:

@@ -61,7 +61,7 @@ class Encoder:
         numbers, ends = np.array(values or ends, dtype=float), np.array(ends, dtype=float)
         is_binary = numbers.ndim == 1 and {*numbers, *ends} <= {0, 1}
         is_binary = is_binary and not isinstance(domain, Real)
-        if is_log := isinstance(domain, Real) and domain.log and bool(numbers.min() > 0):
+        if is_log := bool(getattr(domain, "log", False)) and bool(numbers.min() > 0):
             numbers, ends = np.log(numbers), np.log(ends)
         own = cls.of_numbers(numbers)
         # A column that is constant but for rounding has no scale of its own.

@@ -10,10 +10,11 @@ import numpy as np
 from pyro_causal.acquisition.functions import Acquisition, UpperBound
 from pyro_causal.gp.kernels import Trended
 from pyro_causal.graph.causal_graph import diagram_of
+from pyro_causal.graph.policy_scopes import TooManyScopes
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.methods.coca import CoCa
 from pyro_causal.problem.background import Background
-from pyro_causal.problem.problem import Problem, possibly_optimal
+from pyro_causal.problem.problem import Problem, reads_contexts, scopes_to_search
 from pyro_causal.search.bandits import Bandit, Hindsight
 from pyro_causal.search.joint.method import Candidates, JointMethod
 from pyro_causal.search.method import ScopeLike
@@ -43,19 +44,22 @@ class Coupled(JointMethod):
     favoured_trials: ClassVar[float] = 8
 
     def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
-        return possibly_optimal(problem)
+        return scopes_to_search(problem)
 
     def score(self, candidates: Candidates) -> np.ndarray:
         return candidates.log_gain_for_cost()
 
 
 def auto(problem: Problem, background: Background) -> CoCa | Coupled:
-    scopes = possibly_optimal(problem)
+    try:
+        scopes = scopes_to_search(problem)
+    except TooManyScopes:
+        return InformedCoCa() if reads_contexts(problem) else Coupled()
     if any(map(contexts_of, scopes)):
         return InformedCoCa(scopes=scopes)
     causes = diagram_of(problem.graph).ancestors([problem.target]) - {problem.target}
     is_priced = not all(tariff.is_flat for tariff in problem.costs.values())
-    is_plain = len(scopes) == 1 and causes == {*scopes[0]} and not problem.constraints
+    is_plain = len(scopes) == 1 and causes <= {*scopes[0]} and not problem.constraints
     if is_plain and not is_priced and not background.has_data and not problem.formulas:
         # The graph has nothing to add, and a single Gaussian process wastes fewer trials.
         return PlainCoCa(scopes=scopes, acquisition=UpperBound(2.0))

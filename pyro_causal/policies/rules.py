@@ -10,7 +10,7 @@ from pyro_causal.graph.scope import Stage
 from pyro_causal.policies.climbing import climb
 from pyro_causal.policies.features import Axis, Labels, Quantity, completions
 from pyro_causal.policies.merit import Merit
-from pyro_causal.problem.region import Region, exchanges, obeying, require_obeyed
+from pyro_causal.problem.region import Region, exchanges, handed_out, obeying
 from pyro_causal.problem.values import Value
 
 Rows = Sequence[Mapping[str, Value]]
@@ -119,10 +119,8 @@ class RestrictedMaximum(Maximum):
     regions: tuple[Region, ...]
 
     def choose(self, rows: Rows) -> list[dict[str, Value]]:
-        found = super().choose(rows)
-        for row, levels in zip(rows, found, strict=True):
-            require_obeyed(self.regions, {**row, **levels})
-        return found
+        pairs = zip(super().choose(rows), rows, strict=True)
+        return [handed_out(self.regions, levels, row) for levels, row in pairs]
 
     def _earlier(self, rows: Rows) -> np.ndarray:
         tied = [n for region in self.regions for n in region.names if n in self.stage.inputs]

@@ -1,7 +1,7 @@
 """What it costs to set a variable."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pyro_causal.checks import as_mapping, is_finite_number, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.problem.domains import Categorical, Domain, grid_of
+from pyro_causal.problem.region import Region
 from pyro_causal.problem.values import Value, plain
 
 Cost: TypeAlias = float | Callable[[Any], float] | Mapping[Any, float]
@@ -50,6 +51,20 @@ def read_costs(costs: object, domains: Mapping[str, Domain]) -> dict[str, Tariff
     for name in given:
         require_known(name, domains, "action in costs")
     return {name: _tariff(name, given.get(name, 1.0), domain) for name, domain in domains.items()}
+
+
+def cheapest_levels(tariffs: Mapping[str, Tariff], regions: Iterable[Region]) -> dict[str, Value]:
+    """Where each action costs least. Under rules, the cheapest of some levels that obey them."""
+    found = {name: t.levels[t.amounts.index(min(t.amounts))] for name, t in tariffs.items()}
+    for region in regions:
+        tables = {name: replace(tariffs[name], function=None) for name in region.names}
+        if not all(table.is_flat for table in tables.values()):
+            rows = [region.nearest(found), *region.anchors]
+        else:
+            rows = [region.anchors[0]]
+        options = map(region.levels, rows)
+        found |= min(options, key=lambda levels: sum(tables[n](levels[n]) for n in levels))
+    return found
 
 
 def _tariff(name: str, cost: Any, domain: Domain) -> Tariff:

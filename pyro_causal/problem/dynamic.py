@@ -12,7 +12,9 @@ from pyro_causal.graph.diagram import Names, step
 from pyro_causal.graph.scope import Scope
 from pyro_causal.problem.costs import Cost
 from pyro_causal.problem.domains import Domain
-from pyro_causal.problem.problem import Problem, check_domains, graph_of
+from pyro_causal.problem.problem import Problem, always_set, check_domains, graph_of
+from pyro_causal.problem.region import as_rules, read_rules
+from pyro_causal.problem.rules import Rule
 
 if TYPE_CHECKING:
     from pyro_causal.scm.model import SCM
@@ -34,7 +36,8 @@ class DynamicProblem:
         steps: The number of steps.
         contexts: What a step's policy may read: "C" for that step's `C`, "Y[t-1]" for the last
             step's `Y`. By default nothing, which means constant interventions.
-        costs, constraints, max_actions: As for `Problem`, by bare names, and for every step.
+        costs, constraints, max_actions, rules, required: As for `Problem`, by bare names, and for
+            every step.
 
     Example:
         >>> from pyro_causal import Real
@@ -49,6 +52,7 @@ class DynamicProblem:
     direction: str
     steps: int
     contexts: tuple[str, ...]
+    rules: tuple[str, ...]
     _first: Problem
     _step_of: dict[str, int]
 
@@ -64,11 +68,18 @@ class DynamicProblem:
         costs: Mapping[str, Cost] | None = None,
         constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
         max_actions: int | None = None,
+        rules: Iterable[str] = (),
+        required: Iterable[str] = (),
     ) -> None:
         check_domains(actions)
         steps, graph = as_count(steps, "steps"), graph_of(scm)
         for name in costs if isinstance(costs, Mapping) else ():
             require_known(name, actions, "action in costs")
+        rules, required = as_rules(rules), as_names(required, "required")
+        for name in required:
+            require_known(name, actions, "required action")
+        # A refusal then shows the rules as they were written.
+        read_rules(rules, actions)
         bounded = constraints if isinstance(constraints, Mapping) else {}
         _require_slices(graph, as_names([target, *actions, *bounded], "The problem"), steps)
         step_of, contexts = _steps_of(graph), _read_contexts(contexts, graph, target, steps)
@@ -84,6 +95,8 @@ class DynamicProblem:
             costs=_at(0, costs) if isinstance(costs, Mapping) else costs,
             constraints=_at(0, constraints) if isinstance(constraints, Mapping) else constraints,
             max_actions=max_actions,
+            rules=_rules_at(0, rules, actions),
+            required=[timed(name, 0) for name in required],
         )
         vars(self).update(
             system=scm,
@@ -92,6 +105,7 @@ class DynamicProblem:
             direction=direction,
             steps=steps,
             contexts=contexts,
+            rules=rules,
             _first=first,
             _step_of=step_of,
         )
@@ -111,6 +125,10 @@ class DynamicProblem:
     @property
     def max_actions(self) -> int | None:
         return self._first.max_actions
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        return tuple(split(name)[0] for name in self._first.required)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A problem cannot be changed; make a new one with another {name}.")
@@ -185,7 +203,15 @@ def problem_at(problem: DynamicProblem, number: int, decided: Scope) -> Problem:
         costs=_at(number, problem.costs),
         constraints=_at(number, problem.constraints),
         max_actions=problem.max_actions,
+        rules=_rules_at(number, problem.rules, problem.actions),
+        # No action is a knob here, so those that the first step always sets are named.
+        required=[timed(split(name)[0], number) for name in always_set(problem._first)],
     )
+
+
+def _rules_at(number: int, rules: Iterable[str], domains: Mapping[str, Domain]) -> list[str]:
+    names = {name: timed(name, number) for name in domains}
+    return [Rule(text, domains).renamed(names) for text in rules]
 
 
 def _at(number: int, by_name: Mapping[str, _Item]) -> dict[str, _Item]:

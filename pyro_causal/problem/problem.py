@@ -1,23 +1,29 @@
 """What to optimise, and what may be changed and seen."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from pyro_causal.checks import as_count, as_mapping, as_names, require_known
+from pyro_causal.checks import as_count, as_mapping, as_names, listing, require_known
 from pyro_causal.errors import CausalError
-from pyro_causal.graph.causal_graph import CausalGraph
-from pyro_causal.graph.policy_scopes import pomps
-from pyro_causal.graph.roles import check_roles
-from pyro_causal.graph.scope import Scope
+from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
+from pyro_causal.graph.diagram import NOTHING, Names
+from pyro_causal.graph.policy_scopes import MOST_CANDIDATES, ScopeSpace, TooManyScopes
+from pyro_causal.graph.roles import Roles, check_roles
+from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.problem.constraints import Bounds, read_constraints
 from pyro_causal.problem.costs import Cost, Tariff, read_costs
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.expressions import Expression
 from pyro_causal.problem.formulas import Formulas, graph_with, read_formulas
+from pyro_causal.problem.region import Region, as_rules, read_rules
 from pyro_causal.problem.values import plain
 
 if TYPE_CHECKING:
     from pyro_causal.scm.model import SCM
+
+# A candidate scope takes longer in a graph with more variables than this, so a study lists fewer:
+# so many for constants, and so many for policies, of which fewer turn out to be needed.
+_LARGE_GRAPH, _MOST_SEARCHED = 40, (100, 200)
 
 
 class Problem:
@@ -38,6 +44,9 @@ class Problem:
         max_actions: The most variables that one trial or policy may set.
         formulas: Variables that are known functions of others, as in `{"Profit": "3 * Yield -
             Feed"}`. They are computed and never learned, and the graph gains their edges.
+        rules: Conditions on the actions' levels that no trial or recommendation breaks, such as
+            `"A + B + C == 1"`. A trial sets all the actions that rules tie together, or none.
+        required: Actions that every trial sets.
 
     Each argument is also a read-only attribute, and `graph` is the system's graph.
 
@@ -55,6 +64,9 @@ class Problem:
     contexts: tuple[str, ...]
     narrow: tuple[str, ...]
     max_actions: int | None
+    rules: tuple[str, ...]
+    required: tuple[str, ...]
+    _regions: tuple[Region, ...]
     _actions: dict[str, Domain]
     _costs: dict[str, Tariff]
     _constraints: dict[str, Bounds]
@@ -73,6 +85,8 @@ class Problem:
         max_actions: int | None = None,
         *,
         formulas: Mapping[str, str] | None = None,
+        rules: Iterable[str] = (),
+        required: Iterable[str] = (),
     ) -> None:
         check_domains(actions)
         require_known(direction, ("maximize", "minimize"), "direction")
@@ -85,6 +99,9 @@ class Problem:
             # What a formula gives, its parents have already told.
             contexts = tuple(name for name in graph.nodes if name not in (target, *known))
         roles = check_roles(graph, target, actions, contexts, narrow)
+        rules, required = as_rules(rules), as_names(required, "required")
+        for name in required:
+            require_known(name, actions, "required action")
         vars(self).update(
             system=system,
             graph=graph,
@@ -97,7 +114,17 @@ class Problem:
             _constraints=read_constraints(constraints, graph, target, actions),
             _formulas=known,
             max_actions=None if max_actions is None else as_count(max_actions, "max_actions"),
+            rules=rules,
+            required=tuple(name for name in actions if name in required),
+            _regions=read_rules(rules, actions),
         )
+        for names in (always_set(self), *(region.names for region in self._regions)):
+            if len(names) > (self.max_actions or len(names)):
+                raise CausalError(
+                    f"Because of required or rules, {listing(sorted(names))} must be set together, "
+                    f"but max_actions is {max_actions}. Raise that. To use only some parts of a "
+                    "mixture, write a rule such as '(A > 0) + (B > 0) + (C > 0) <= 2'."
+                )
 
     @property
     def actions(self) -> dict[str, Domain]:
@@ -133,29 +160,105 @@ def formulas_of(problem: Problem) -> Formulas:
     return problem._formulas
 
 
+def regions_of(problem: Problem) -> tuple[Region, ...]:
+    """The levels that its rules allow, for each group of actions that they tie together."""
+    return problem._regions
+
+
+def always_set(problem: Problem) -> Names:
+    """The required actions, and those that rules tie to one, or to a knob that matters."""
+    sure = frozenset(problem.required)
+    if problem._regions and _binding_limit(problem) is None:
+        causes = diagram_of(problem.graph).ancestors([problem.target, *problem.constraints])
+        sure |= _knobs(problem) & causes & {n for region in problem._regions for n in region.names}
+    return sure.union(*(r.names for r in problem._regions if not sure.isdisjoint(r.names)))
+
+
 def possibly_optimal(problem: Problem) -> list[Scope]:
-    return list(_pomps(problem, problem.contexts, problem.narrow))
+    return _listed(problem, problem.contexts, problem.narrow, MOST_CANDIDATES)
+
+
+def scopes_to_search(problem: Problem) -> list[Scope]:
+    """As `possibly_optimal`, but it gives up sooner. A search goes on after `TooManyScopes`."""
+    return _listed(
+        problem, problem.contexts, problem.narrow, _most_searched(problem, problem.contexts)
+    )
 
 
 def constant_scopes(problem: Problem, pruned: bool) -> list[Scope]:
-    """The possibly-optimal sets, or unless `pruned` all the minimal ones."""
-    return list(_pomps(problem, (), problem.narrow if pruned else tuple(problem.actions)))
+    """For a search: the possibly-optimal sets, or unless `pruned` all the minimal ones."""
+    narrow = problem.narrow if pruned else tuple(problem.actions)
+    return _listed(problem, (), narrow, _most_searched(problem, ()))
 
 
-def _pomps(problem: Problem, contexts: tuple[str, ...], narrow: tuple[str, ...]) -> list[Scope]:
+def reads_contexts(problem: Problem) -> bool:
+    """Whether the best scope may be one with a context."""
+    try:
+        return any(map(contexts_of, scopes_to_search(problem)))
+    except TooManyScopes as many:
+        scope = many.space.setting(frozenset(problem.actions))
+        return bool(problem.contexts if scope is None else contexts_of(scope))
+
+
+def slips_in(problem: Problem) -> Iterator[str]:
+    """Warnings of what is more often a slip in the graph than meant."""
+    causes = diagram_of(problem.graph).ancestors([problem.target, *problem.constraints])
+    used = causes.union(*(r.names for r in problem._regions if not causes.isdisjoint(r.names)))
+    if idle := [name for name in problem.actions if name not in used]:
+        yield (
+            f"{listing(idle)} cannot reach the target {problem.target!r} in the graph, so the "
+            "study takes it that the level does not matter. If it does, add the missing edge."
+        )
+    spellings: dict[str, list[str]] = {}
+    for name in problem.graph.nodes:
+        spellings.setdefault(name.casefold(), []).append(name)
+    for alike in spellings.values():
+        if len(alike) > 1:
+            yield (
+                f"The names {listing(alike)} differ only in case, and count as separate variables. "
+                "If they are one, spell it in one way."
+            )
+
+
+def _most_searched(problem: Problem, contexts: tuple[str, ...]) -> int:
+    is_large = len(problem.graph.nodes) > _LARGE_GRAPH
+    return _MOST_SEARCHED[bool(contexts)] if is_large else MOST_CANDIDATES
+
+
+def _knobs(problem: Problem) -> Names:
+    """Actions without a cause, which have no level unless one is chosen."""
+    diagram = diagram_of(problem.graph)
+    roots = (n for n in problem.actions if not diagram.parents[n] and not diagram.siblings[n])
+    return frozenset(roots).difference(problem.narrow)
+
+
+def _binding_limit(problem: Problem) -> int | None:
+    most = problem.max_actions
+    return most if most is not None and most < len(problem.actions) else None
+
+
+def _listed(
+    problem: Problem, contexts: tuple[str, ...], narrow: tuple[str, ...], limit: int
+) -> list[Scope]:
     # A problem never changes, so it can keep its lists.
     known = vars(problem).setdefault("_scopes", {})
-    if (contexts, narrow) not in known:
-        known[contexts, narrow] = pomps(
-            problem.graph,
+    if (key := (contexts, narrow, limit)) not in known:
+        most = _binding_limit(problem)
+        roles = Roles(
             problem.target,
-            problem.actions,
-            contexts,
-            narrow,
-            constrained=problem.constraints,
-            max_actions=problem.max_actions,
+            manipulable=frozenset(problem.actions),
+            visible=frozenset(contexts),
+            narrow=frozenset(narrow),
+            required=always_set(problem),
+            linked=tuple(frozenset(region.names) for region in problem._regions),
+            knobs=_knobs(problem) if most is None else NOTHING,
         )
-    return known[contexts, narrow]
+        space = ScopeSpace(diagram_of(problem.graph), roles, frozenset(problem.constraints), most)
+        known[key] = space, space.listed(limit)
+    space, scopes = known[key]
+    if scopes is None:
+        raise TooManyScopes(space, limit)
+    return list(scopes)
 
 
 def check_domains(actions: object) -> None:

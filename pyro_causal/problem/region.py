@@ -17,13 +17,16 @@ from pyro_causal.errors import CausalError
 from pyro_causal.problem.domains import Categorical, Domain, Real, grid_of, text_choices
 from pyro_causal.problem.rules import ROUNDING, Rule
 from pyro_causal.problem.values import Value
+from pyro_causal.wording import levels_words
 
 MOST_RULES = 100
 # A discrete region is checked whole up to the first number of settings, and kept whole up to the
 # second number of allowed ones.
 _MOST_CHECKED, _MOST_LISTED = 200_000, 4096
 _INNER_ANCHORS, _OUTER_ANCHORS = 128, 64
-_HALVINGS, _WALK, _GENERATIONS, _MOST_POOLS, _MOST_EXCHANGES = 14, 40, 40, 512, 56
+# A line is searched in so many sections, so many times over.
+_SECTIONS, _DEPTH = 8, 4
+_WALK, _GENERATIONS, _MOST_POOLS, _MOST_EXCHANGES, _MOST_EDGES = 40, 40, 512, 56, 8
 # How far inside an inequality a projection aims, relative to its terms: enough for it to hold
 # without any tolerance, and for a strict one to hold visibly.
 _INSIDE = {"==": 0.0, "<=": ROUNDING / 100, "<": 1e-6}
@@ -88,6 +91,16 @@ class _Column:
             return self._on_the_grid((self.grid.nearest(numbers) + steps).clip(0, self.count - 1))
         return numbers.clip(self.low, self.high)
 
+    def tidied(self, numbers: np.ndarray) -> np.ndarray:
+        """Without the traces of rounding: 0.1, and not 0.10000000000003."""
+        if self.count < math.inf:
+            return numbers
+        sizes = np.abs(numbers) if self.is_log else np.array(max(abs(self.low), abs(self.high)))
+        factors = 10.0 ** (7 - np.floor(np.log10(sizes))).clip(-300, 300)
+        for short in (np.rint(numbers * factors) / factors + 0.0, self.low, self.high):
+            numbers = np.where(np.abs(numbers - short) < ROUNDING / 4 * sizes, short, numbers)
+        return numbers.clip(self.low, self.high)
+
     def _on_the_grid(self, cells: np.ndarray) -> np.ndarray:
         assert self.grid
         numbers, size = self.low + cells * self.grid.step, max(abs(self.low), abs(self.high))
@@ -121,12 +134,22 @@ class Region:
     def levels(self, row: np.ndarray) -> dict[str, Value]:
         return {n: c.level(x) for n, c, x in zip(self.names, self._columns, row, strict=True)}
 
-    def broken(self, levels: Mapping[str, Value]) -> list[str]:
+    def tidied(self, levels: Mapping[str, Any]) -> dict[str, Value]:
+        """Its real ones among `levels`, without the traces of rounding."""
+        real = {n: c for n, c in self._named.items() if n in levels and c.count == math.inf}
+        return {name: float(c.tidied(np.array(levels[name]))) for name, c in real.items()}
+
+    def nearest(self, levels: Mapping[str, Value]) -> np.ndarray:
+        """An allowed row near `levels`."""
+        row = np.array([[column.number(levels[name]) for name, column in self._named.items()]])
+        return np.asarray(self._repaired(row, self._all, ~self._all)[0])
+
+    def broken(self, levels: Mapping[str, Value], slack: float = 0.0) -> list[str]:
         """The rules that `levels` break, of those whose actions they all set."""
         row = np.array([[c.number(levels.get(n)) for n, c in self._named.items()]])
         unset = {name for name, x in zip(self.names, row[0], strict=True) if math.isnan(x)}
         whole = (rule for rule in self._rules if unset.isdisjoint(rule.names))
-        return [rule.text for rule in whole if rule.excess(np.nan_to_num(row))[0]]
+        return [rule.text for rule in whole if rule.excess(np.nan_to_num(row))[0] > slack]
 
     def drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Allowed levels, (count, actions), about evenly distributed."""
@@ -205,6 +228,16 @@ class Region:
         return np.array([column.count < math.inf for column in self._columns])
 
     @cached_property
+    def _edges(self) -> list[np.ndarray]:
+        """For each action, its levels nearest to the numbers that its nonlinear rules mention."""
+        found = []
+        for name, column in self._named.items():
+            rules = (rule for rule in self._rules if name in rule.names and not rule.is_linear)
+            numbers = np.array([c for rule in rules for c in rule.constants], dtype=float)
+            found.append(np.unique(column.nearest(numbers))[:_MOST_EDGES])
+        return found
+
+    @cached_property
     def _all(self) -> np.ndarray:
         return np.ones(len(self.names), dtype=bool)
 
@@ -236,7 +269,11 @@ class Region:
             if is_free.any() and len(left):
                 nearer = self._meeting_the_linear(table[left], is_free)
                 is_done = self._holds(nearer)
-                table[left[is_done]], left, nearer = nearer[is_done], left[~is_done], nearer[~is_done]
+                table[left[is_done]], left, nearer = (
+                    nearer[is_done],
+                    left[~is_done],
+                    nearer[~is_done],
+                )
         if len(left):
             safe = self._nearest_allowed(nearer, is_own, is_fixed)
             table[left] = safe if self.is_listed else self._approaching(nearer, safe)
@@ -247,7 +284,11 @@ class Region:
     ) -> np.ndarray:
         from scipy.spatial.distance import cdist
 
-        found, points, groups = table.copy(), self.points(table)[:, is_own], dict[bytes, list[int]]()
+        found, points, groups = (
+            table.copy(),
+            self.points(table)[:, is_own],
+            dict[bytes, list[int]](),
+        )
         for position, fixed in enumerate(table[:, is_fixed]):
             groups.setdefault(fixed.tobytes(), []).append(position)
         for rows in groups.values():
@@ -276,16 +317,30 @@ class Region:
         """From allowed rows towards the wishes, while the rules hold: together, then one by one."""
         is_label = np.array([column.is_label for column in self._columns])
         found, way = safe.copy(), np.where(is_label, 0.0, wishes - safe)
-        reached = np.zeros((len(safe), 1))
-        for halving in range(1, _HALVINGS + 1):
-            tried = self._rounded(safe + (reached + 0.5**halving) * way, way.any(0))
-            is_allowed = self._holds(tried)
-            found[is_allowed] = tried[is_allowed]
-            reached[is_allowed] += 0.5**halving
-        for place in range(len(self.names)):
-            tried = found.copy()
-            tried[:, place] = wishes[:, place]
-            found = np.where(self._holds(tried)[:, None], tried, found)
+        reached, rows = np.zeros(len(safe)), np.arange(len(safe))
+        for depth in range(1, _DEPTH + 1):
+            shares = reached + np.arange(_SECTIONS - 1, 0, -1)[:, None] / _SECTIONS**depth
+            tried = self._rounded(
+                (safe + shares[..., None] * way).reshape(-1, len(is_label)), way.any(0)
+            )
+            is_allowed = self._holds(tried).reshape(shares.shape)
+            furthest, has_moved = (is_allowed.argmax(0), rows), is_allowed.any(0)
+            found[has_moved] = tried.reshape(*shares.shape, -1)[furthest][has_moved]
+            reached[has_moved] = shares[furthest][has_moved]
+        for place in np.flatnonzero((found != wishes).any(0)):
+            # Short of the wish, a number that a rule mentions may be the very edge.
+            ends = np.sort([found[:, place], wishes[:, place]], axis=0)
+            options = np.vstack(
+                [wishes[:, place], self._edges[place][:, None].clip(*ends), found[:, place]]
+            )
+            tried = np.tile(found, (len(options), 1))
+            tried[:, place] = options.ravel()
+            gaps = np.where(
+                self._holds(tried).reshape(options.shape), np.abs(options - options[0]), np.inf
+            )
+            found[:, place] = np.where(
+                np.isfinite(gaps).any(0), options[gaps.argmin(0), rows], options[-1]
+            )
         return found
 
     def _rounded(self, table: np.ndarray, is_free: np.ndarray) -> np.ndarray:
@@ -328,10 +383,8 @@ class Region:
             active[left[is_unmet], gaps[is_unmet].argmax(1)] = True
             pinned[left] = (pinned[left] | is_outside) & ~is_unmet[:, None]
             left = left[is_outside.any(1) | is_unmet]
-        # No recipe should call for a trace that is only rounding.
-        for bound in (low, high):
-            is_trace = np.abs(found - bound) < ROUNDING / 10 * np.where(is_log, bound, self._widths)
-            found = np.where(is_trace & is_free, bound, found)
+        for place in np.flatnonzero(is_free):
+            found[:, place] = self._columns[place].tidied(found[:, place])
         return found
 
     def _stepped(self, table: np.ndarray, exact: np.ndarray, is_free: np.ndarray) -> np.ndarray:
@@ -344,10 +397,14 @@ class Region:
                 break
             tried = np.tile(table[left], (2 * len(places), 1, 1))
             for move, place in enumerate(places.repeat(2)):
-                tried[move, :, place] = self._columns[place].nearest(table[left, place], 1 - move % 2 * 2)
+                tried[move, :, place] = self._columns[place].nearest(
+                    table[left, place], 1 - move % 2 * 2
+                )
             after = sum(row.excess(tried) for row in self._linear)
             strays = np.square((tried - exact[left]) / (self._widths + 1e-300)).sum(2)
-            best = np.where(after <= after.min(0) + 0.1 * (now - after.min(0)), strays, np.inf).argmin(0)
+            best = np.where(
+                after <= after.min(0) + 0.1 * (now - after.min(0)), strays, np.inf
+            ).argmin(0)
             helps = after[best, np.arange(len(left))] < now
             table[left[helps]] = tried[best, np.arange(len(left))][helps]
             left = left[helps]
@@ -376,14 +433,18 @@ class Region:
         grids = [None if f else c.grid for c, f in zip(self._columns, is_fixed, strict=True)]
         origin, steps = bounds[0], np.array([grid.step if grid else 1.0 for grid in grids])
         reach = (np.abs(self._weights) * self._widths).sum(1) + 1e-300
-        room = np.array([-r.gap(origin) - _INSIDE[r.relation] * 10 * r.size(origin) for r in self._linear])
+        room = np.array(
+            [-r.gap(origin) - _INSIDE[r.relation] * 10 * r.size(origin) for r in self._linear]
+        )
         least = np.where([row.relation == "==" for row in self._linear], room, -np.inf)
         result = milp(
             np.zeros(len(steps)),
             integrality=[grid is not None for grid in grids],
             bounds=Bounds(0, (bounds[1] - origin) / steps + 1e-9 * np.array([*map(bool, grids)])),
             constraints=LinearConstraint(
-                self._weights * steps / reach[:, None] * 1e3, least / reach * 1e3, room / reach * 1e3
+                self._weights * steps / reach[:, None] * 1e3,
+                least / reach * 1e3,
+                room / reach * 1e3,
             ),
             options={"time_limit": 5},
         )
@@ -413,14 +474,22 @@ class Region:
     def _extremes(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Random levels, many of them at a bound or at a number that a rule mentions."""
         units = rng.random((count, len(self.names)))
-        table = self._table(np.where(rng.random(units.shape) < rng.random((count, 1)), units.round(), units))
+        table = self._table(
+            np.where(rng.random(units.shape) < rng.random((count, 1)), units.round(), units)
+        )
         named = rng.choice([0.0, *(c for rule in self._rules for c in rule.constants)], units.shape)
-        is_named = (rng.random(units.shape) < 0.2) & (self._bounds[0] <= named) & (named <= self._bounds[1])
+        is_named = (
+            (rng.random(units.shape) < 0.2)
+            & (self._bounds[0] <= named)
+            & (named <= self._bounds[1])
+        )
         return self._rounded(np.where(is_named, named, table), self._all)
 
     def _found(self, rng: np.random.Generator) -> np.ndarray:
         """Some allowed levels. Where random ones fail, those that come nearest are bred."""
-        table = np.vstack([self._extremes(512, rng), self._table(rng.random((512, len(self.names))))])
+        table = np.vstack(
+            [self._extremes(512, rng), self._table(rng.random((512, len(self.names))))]
+        )
         for generation in range(_GENERATIONS):
             table = self._meeting_the_linear(table, self._all) if self._linear else table
             if self._linear and not generation and not self._holds(table).any():
@@ -450,7 +519,9 @@ def read_rules(rules: object, domains: Mapping[str, Domain]) -> tuple[Region, ..
 def as_rules(rules: Any) -> tuple[str, ...]:
     """A lone string is one rule."""
     found = [rules] if isinstance(rules, str) else [] if rules is None else rules
-    found = list(found) if isinstance(found, Iterable) and not isinstance(found, Mapping) else [None]
+    found = (
+        list(found) if isinstance(found, Iterable) and not isinstance(found, Mapping) else [None]
+    )
     if not all(isinstance(text, str) for text in found):
         raise CausalError(
             f"rules must be a list of texts, such as ['A + B <= 1']; got {repr(rules)[:100]}."
@@ -486,19 +557,29 @@ def exchanges(regions: Iterable[Region], names: Sequence[str]) -> np.ndarray:
     return np.vstack(found)
 
 
-def broken_rules(regions: Iterable[Region], levels: Mapping[str, Value]) -> list[str]:
-    return [text for region in regions for text in region.broken(levels)]
+def broken_rules(
+    regions: Iterable[Region], levels: Mapping[str, Value], slack: float = 0.0
+) -> list[str]:
+    """Those that are missed by more than `slack`, as a share of the size of their terms."""
+    return [text for region in regions for text in region.broken(levels, slack)]
 
 
-def require_obeyed(regions: Iterable[Region], levels: Mapping[str, Value]) -> None:
-    """The last check before levels are handed out."""
+def handed_out(
+    regions: Iterable[Region], levels: Mapping[str, Value], known: Mapping[str, Value]
+) -> dict[str, Value]:
+    """The `levels` as they are to be shown, after a last check that they obey the rules."""
+    found = dict(levels)
     for region in regions:
-        if broken := region.broken(levels):
-            own = {name: levels[name] for name in region.names if name in levels}
+        tidy = found | region.tidied(levels)
+        if not region.broken({**known, **tidy}):
+            found = tidy
+        elif broken := region.broken(whole := {**known, **levels}):
             raise CausalError(
-                f"No levels were found that keep {listing(broken)}; the nearest are {own}. Check "
-                "the levels that were set earlier, or loosen the rule."
+                f"No levels were found that keep {listing(broken)}; the nearest are "
+                f"{levels_words({n: whole[n] for n in region.names if n in whole})}. Check the "
+                "levels that were set earlier, or loosen the rule."
             )
+    return found
 
 
 def _region(names: set[str], texts: Sequence[str], domains: Mapping[str, Domain]) -> Region:
@@ -517,7 +598,9 @@ def _region(names: set[str], texts: Sequence[str], domains: Mapping[str, Domain]
     )
 
 
-def _onto(table: np.ndarray, rows: np.ndarray, aims: np.ndarray, mobility: np.ndarray) -> np.ndarray:
+def _onto(
+    table: np.ndarray, rows: np.ndarray, aims: np.ndarray, mobility: np.ndarray
+) -> np.ndarray:
     """The nearest levels at which each of the `rows`, (n, m, actions), gives its aim."""
     pulls = rows * mobility[:, None]
     gram = (pulls[:, :, None] * rows[:, None]).sum(3)

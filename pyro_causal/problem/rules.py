@@ -71,12 +71,25 @@ class _Nonlinear:
             name: table[:, column] if labels is None else labels[table[:, column].astype(int)]
             for name, (column, labels) in self.columns.items()
         }
-        left, right = (np.broadcast_to(side(values), len(table)) for side in (self.left, self.right))
+        left, right = (
+            np.broadcast_to(side(values), len(table)) for side in (self.left, self.right)
+        )
         with np.errstate(all="ignore"):
             gap = np.where(left == right, 0.0, (left - right) / (np.abs(left) + np.abs(right)))
         gap = np.where(np.isinf(left) ^ np.isinf(right), np.where(left > right, 1.0, -1.0), gap)
         # Where a side is undefined, the rule is not known to hold.
         return np.where(np.isnan(gap), 1.0, _excess(gap, self.relation))
+
+
+@dataclass(frozen=True, eq=False)
+class _ByLabel:
+    """A condition on one labelled action, worked out for each of its choices."""
+
+    column: int
+    excesses: np.ndarray
+
+    def excess(self, table: np.ndarray) -> np.ndarray:
+        return np.asarray(self.excesses[table[:, self.column].astype(int)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +114,7 @@ class Rule:
         self._domains, self._labelled = domains, text_choices(domains)
         self._role = role = f"The rule {str(text)[:100]!r}"
         spelt = _RANKING.sub(self._as_choices, text) if isinstance(text, str) else text
-        self._expression = expression = Expression(spelt, role)
+        self.expression = expression = Expression(spelt, role)
         self.text, self.names = str(text), expression.names
         for name in self.names:
             try:
@@ -113,7 +126,9 @@ class Rule:
                 ) from None
         self._check_labels()
         if not self.names or not self._is_condition(expression.tree):
-            raise CausalError(f"{role} says nothing of a level. Compare actions, as in 'A <= 2 * B'.")
+            raise CausalError(
+                f"{role} says nothing of a level. Compare actions, as in 'A <= 2 * B'."
+            )
         self._condition = self._read(expression.tree, is_negated=False)
         demands = list(_demands(self._condition))
         self.linear = [d for d in demands if isinstance(d, Linear) and d.relation != "!="]
@@ -127,11 +142,11 @@ class Rule:
 
     def renamed(self, names: Mapping[str, str]) -> str:
         """Its text, with these names for its actions."""
-        tree = copy.deepcopy(self._expression.tree)
+        tree = copy.deepcopy(self.expression.tree)
         functions = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
         for node in ast.walk(tree):
             if isinstance(node, ast.Name) and node not in functions:
-                node.id = names[node.id] if names[node.id].isidentifier() else f"`{names[node.id]}`"
+                node.id = f"`{names[node.id]}`"
         return ast.unparse(tree)
 
     def _as_choices(self, ranking: re.Match[str]) -> str:
@@ -147,7 +162,7 @@ class Rule:
 
     def _check_labels(self) -> None:
         """A misspelt label would forbid nothing."""
-        for name, labels in self._expression.labels.items():
+        for name, labels in self.expression.labels.items():
             known = [choice for choice in self._labelled.get(name, ()) if isinstance(choice, str)]
             if not known:
                 raise CausalError(
@@ -190,14 +205,22 @@ class Rule:
             left, right = ast.Compare(left, [ast.Eq()], [right]), ast.Constant(1)
         named = {n.id for s in (left, right) for n in ast.walk(s) if isinstance(n, ast.Name)}
         columns = {
-            name: (column, np.array(labels, object) if (labels := self._labelled.get(name)) else None)
+            name: (
+                column,
+                np.array(labels, object) if (labels := self._labelled.get(name)) else None,
+            )
             for column, name in enumerate(self._domains)
             if name in named
         }
-        return _Nonlinear(self._part(left), self._part(right), relation, columns, has_labels)
+        found = _Nonlinear(self._part(left), self._part(right), relation, columns, has_labels)
+        if has_labels and len(columns) == 1:
+            ((name, (column, _)),) = columns.items()
+            positions = np.arange(len(self._labelled[name]))[:, None].repeat(column + 1, axis=1)
+            return _ByLabel(column, found.excess(positions))
+        return found
 
     def _part(self, node: ast.expr) -> Expression:
-        part = copy.copy(self._expression)
+        part = copy.copy(self.expression)
         part.tree = node
         return part
 

@@ -104,7 +104,7 @@ class BanditSearch(Search):
     def remaining(self, best: Best) -> Estimate:
         self._update_learners()
         counts = (len(self._learners[s].rows) - first_trials(len(s)) for s in self.scopes)
-        if self._setup.is_flat or min(counts) < 0:
+        if self._setup.is_flat or self.shortlist or min(counts) < 0:
             return UNBOUNDED
         rng, chosen = np.random.default_rng(0), cast(Policy, best.policy)
         with isolated():
@@ -210,7 +210,11 @@ class BanditSearch(Search):
         position, turn = learner.stages.index(stage), self._history.numbers_in(scope).index(number)
         rng = stream(self._seed, Purpose.ACTIONS, number, position)
         if acquisition is None:
-            return np.asarray(space.drawn(rng.random((1, space.size)), rng)[0]) if space.regions else rng.random(space.size)
+            return (
+                np.asarray(space.drawn(rng.random((1, space.size)), rng)[0])
+                if space.regions
+                else rng.random(space.size)
+            )
         with isolated():
             # A prior knows nothing of failures, and may point straight at them.
             has_failed = any(record.state == "failed" for record in self._history.unfinished())

@@ -16,15 +16,18 @@ from pyro_causal.estimate import Estimate, in_words
 from pyro_causal.gp.regression import CachedGP
 from pyro_causal.gp.transforms import RewardScale
 from pyro_causal.graph.causal_graph import diagram_of
+from pyro_causal.graph.policy_scopes import TooManyScopes
 from pyro_causal.graph.scope import Scope, Stage, stages_of
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import Budget
 from pyro_causal.problem.history import History, Record
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, regions_of
+from pyro_causal.problem.region import broken_rules
 from pyro_causal.problem.values import Value
 from pyro_causal.problem.warp import Warp
 from pyro_causal.search.scopes import ListsScopes, scopes_of
+from pyro_causal.search.shortlist import BY_A_BANDIT, NOT_EXHAUSTIVE, Shortlist
 
 # In standard errors: what is taken off a scope's value, and kept between a mean and its bound.
 CAUTION = 2.0
@@ -109,13 +112,23 @@ class Search(ABC):
         observes: A trial that sets nothing is wanted as one more observation.
         is_pruned: Its scopes may lack the best one if a domain is narrower than declared.
         is_adaptive: Outcomes bear on what it tries.
+        shortlist: Where its `scopes` come from, if the graph has too many to list.
     """
 
     observes, is_pruned, is_adaptive = False, True, True
+    _turnover = BY_A_BANDIT
 
     def __init__(self, setup: Setup, method: ListsScopes) -> None:
         self._setup = setup
-        self.scopes = scopes_of(method, setup.problem)
+        self.shortlist: Shortlist | None = None
+        try:
+            self.scopes = scopes_of(method, setup.problem)
+        except TooManyScopes as many:
+            known = setup.problem, setup.history, setup.seed
+            self.shortlist = Shortlist(many.space, *known, self._turnover)
+            self.scopes = self.shortlist.scopes
+            if not setup.history.records:
+                warn(NOT_EXHAUSTIVE)
         diagram = diagram_of(setup.problem.graph)
         self.stages = cache(lambda scope: stages_of(scope, diagram))
 
@@ -194,6 +207,14 @@ class Search(ABC):
             f"under which {self._describe(nearest, 0.0)}. Run more trials, widen the domains, or "
             f"loosen the constraint on {listing(self._broken(nearest, 0.0))}."
         )
+
+    def _affordable(
+        self, levels: Mapping[str, Value], known: Mapping[str, Value], held: float = 0.0
+    ) -> dict[str, Value]:
+        """As `Budget.within`, unless the cheapest levels would break a rule with `known` ones."""
+        cheaper = self._setup.budget.within(levels, held)
+        is_broken = broken_rules(regions_of(self._setup.problem), {**known, **cheaper})
+        return dict(levels) if is_broken else cheaper
 
     def _broken(self, best: Best, margin: float) -> dict[str, float]:
         """How far each mean, give or take `margin` standard errors, lies beyond its bounds."""

@@ -144,7 +144,9 @@ def on_average(
         return np.asarray(weights[None] @ each)
 
     starts = _promising_points(model, contexts[:1])
-    found = maximise(evaluate, model.actions_in(contexts[:1]), starts, _ROUNDS_ON_AVERAGE, most=spread_for(model))
+    found = maximise(
+        evaluate, model.actions_in(contexts[:1]), starts, _ROUNDS_ON_AVERAGE, most=spread_for(model)
+    )
     return np.asarray(found[0][0])
 
 

@@ -20,13 +20,13 @@ from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.scope import Stage
 from pyro_causal.mechanisms import mechanism
 from pyro_causal.mechanisms.encoding import Encoder
-from pyro_causal.policies.features import Axis, Labels, Quantity, RankedAxis
+from pyro_causal.policies.features import Axis, GridAxis, Labels, OrdinalAxis, Quantity, RankedAxis
 from pyro_causal.policies.merit import Merit, Penalty, Risk
 from pyro_causal.policies.network import Curve, Network, Node
 from pyro_causal.policies.policy import FrozenPolicy
-from pyro_causal.policies.rules import Constant, Maximum, Rule
+from pyro_causal.policies.rules import Constant, Maximum, RestrictedMaximum, Rule
 from pyro_causal.policies.surface import PROFILES, Bumps, Surface, Trend
-from pyro_causal.problem.domains import is_ranked
+from pyro_causal.problem.domains import Categorical, Domain, Integer, Ordinal, is_ranked
 from pyro_causal.search.base import FixedPolicy
 from pyro_causal.search.choice import penalised_mean, spread_for
 from pyro_causal.search.limits import Limits
@@ -54,7 +54,7 @@ def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
     rule = Maximum(
         stage,
         inputs=tuple(_coding(model.contexts.encoders[name]) for name in stage.inputs),
-        axes=tuple((RankedAxis if is_ranked(d) else Axis)(d) for d in space.domains.values()),
+        axes=tuple(map(_axis, space.domains.values())),
         merit=Merit(_surface(model), _penalties(limits) if limits else (), _risk(risk)),
         starts=np.concatenate(
             [spread, taken[model.gp.targets.argsort(kind="stable")[-_BEST_TRIALS:]]]
@@ -63,6 +63,8 @@ def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
         radius=min(0.4, 0.7 * len(spread) ** (-1 / space.size)),
         rounds=_ROUNDS,
     )
+    if space.regions:
+        rule = RestrictedMaximum(**vars(rule), regions=space.regions)
     rows = policy.rows[-_CHECKED_CONTEXTS:]
     contexts = model.contexts.features(rows)
     gaps = np.array([model.contexts.gaps(row) for row in rows])
@@ -75,6 +77,16 @@ def _rule(policy: FixedPolicy, stage: Stage) -> Rule:
     if stage.inputs:
         return rule
     return Constant(stage, tuple(rule.choose([{}])[0].values()))
+
+
+def _axis(domain: Domain) -> Axis:
+    if isinstance(domain, Categorical):
+        ranked = OrdinalAxis if isinstance(domain, Ordinal) else RankedAxis
+        return ranked(domain) if is_ranked(domain) else Axis(domain)
+    is_plain = domain.step is None or (
+        isinstance(domain, Integer) and domain.step == 1 and not domain.log
+    )
+    return Axis(domain) if is_plain else GridAxis(domain)
 
 
 def _coding(encoder: Encoder) -> Quantity | Labels:

@@ -15,7 +15,7 @@ from pyro_causal.mechanisms.mechanism import Dataset, Mechanism
 from pyro_causal.mechanisms.model import LearnedModel
 from pyro_causal.mechanisms.network import Network, Node
 from pyro_causal.policies.network import Input
-from pyro_causal.problem.domains import Categorical, Domain, Integer, is_ranked
+from pyro_causal.problem.domains import Categorical, Domain, grid_of, is_ranked
 from pyro_causal.search.choice import exploit, upper_bound
 from pyro_causal.search.induction import Task
 from pyro_causal.search.mixture import (
@@ -147,7 +147,9 @@ class Guidance:
         row = {**rows[0], **space.values(np.full(space.size, 0.5))}
         contexts, one = ContextSpace(stage.inputs, task.domains, rows), np.ones(1)
         readings = Readings(0 * one, one, 0 * one, 1.0)
-        return RewardModel(task.settings, stage, task.domains, [row], readings, None, contexts)
+        return RewardModel(
+            task.settings, stage, task.domains, [row], readings, None, contexts, task.regions
+        )
 
     def _weigh(
         self,
@@ -219,10 +221,12 @@ def _numbers(start: int, source: Encoder | Domain, encoder: Encoder) -> Input:
         return Input(start, True, np.diag(source.spread), source.centre, link, *scale)
     assert not isinstance(source, Categorical)
     low, high = source.low, source.high
-    if isinstance(source, Integer):
-        low, high = low - 0.5, high + 0.5
+    if grid := grid_of(source):
+        low, high = grid.span
     elif source.log:
-        low, high, link = math.log(low), math.log(high), None if encoder.is_log else "exp"
+        low, high = math.log(low), math.log(high)
+    if grid.is_log if grid else source.log:
+        link = None if encoder.is_log else "exp"
     return Input(
         start, False, np.array([[high - low]], float), np.array([low], float), link, *scale
     )

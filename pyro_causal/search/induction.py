@@ -60,7 +60,9 @@ class Induction:
         """`errors` are the standard errors that came with each row."""
         task, outcomes = self.task, self._outcomes(rows, rewards.values)
         for stage in reversed(task.stages):
-            model_of = partial(RewardModel, task.settings, stage, task.domains, rows, regions=task.regions)
+            model_of = partial(
+                RewardModel, task.settings, stage, task.domains, rows, regions=task.regions
+            )
             model = model_of(replace(rewards, values=outcomes[:, 0]), self.models.get(stage))
             self.models[stage] = model
             if task.bounds:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
 from pyro_causal.acquisition.functions import Acquisition, UpperBound
-from pyro_causal.problem.problem import Problem, possibly_optimal
+from pyro_causal.problem.problem import Problem, scopes_to_search
 from pyro_causal.search.bandits import UCB1, Bandit
 from pyro_causal.search.surrogate import Surrogate
 
@@ -41,4 +41,4 @@ class Parts:
     acquisition: Acquisition | None = field(default_factory=UpperBound)
 
     def list_scopes(self, problem: Problem) -> Sequence[ScopeLike]:
-        return possibly_optimal(problem)
+        return scopes_to_search(problem)

@@ -41,6 +41,11 @@ def require_allowed(scope: Scope, problem: Problem) -> None:
             f"The scope {scope} sets {len(scope)} variables, but max_actions is "
             f"{problem.max_actions}. Raise that, or use a method such as 'auto'."
         )
+    require_whole(scope, problem)
+
+
+def require_whole(scope: Scope, problem: Problem) -> None:
+    """Refuse a scope that leaves out a required action, or cannot keep a rule."""
     if missing := [name for name in problem.required if name not in scope]:
         raise CausalError(
             f"The scope {scope} leaves {listing(missing)} alone, which every trial must set. Add "

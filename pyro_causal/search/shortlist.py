@@ -23,6 +23,11 @@ from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.search.scopes import require_allowed
 
+NOT_EXHAUSTIVE = (
+    "The graph has too many scopes to list, so the search is not exhaustive: it tries the actions "
+    "nearest the target, and moves on to the neighbours of scopes that do well. It may miss the "
+    "best scope. To search them all, allow fewer actions or contexts."
+)
 # The share of newcomers that are drawn from all scopes, and the tries that each newcomer gets.
 _FAR, _TRIES = 0.2, 4
 
@@ -48,7 +53,12 @@ class Shortlist:
     def __init__(
         self, space: ScopeSpace, problem: Problem, history: History, seed: int, turnover: Turnover
     ) -> None:
-        self._space, self._problem, self._history, self._turnover = space, problem, history, turnover
+        self._space, self._problem, self._history, self._turnover = (
+            space,
+            problem,
+            history,
+            turnover,
+        )
         self._told, tried = self._checkpoint(), {record.scope for record in history.records}
         done = [r for r in history.completed[: self._told] if self._is_allowed(r.scope)]
         rng = stream(seed, Purpose.SCOPE, self._told, 0)
@@ -95,7 +105,9 @@ class Shortlist:
         while (scope := self._space.setting(wish)) is None:
             spare = sorted(wish - roles.required)
             dropped = spare[rng.integers(len(spare))]
-            wish = wish.difference([dropped], *(group for group in roles.linked if dropped in group))
+            wish = wish.difference(
+                [dropped], *(group for group in roles.linked if dropped in group)
+            )
         return scope if self._turnover.has_policies else Scope(dict.fromkeys(scope, ()))
 
     def _leaders(self, done: Sequence[Record]) -> list[Scope]:

@@ -61,7 +61,9 @@ def domain_from(data: Data) -> Domain:
     if data["kind"] == "ordinal":
         return Ordinal(data["choices"])
     if data["kind"] in ("integer", "integer_grid"):
-        return Integer(data["low"], data["high"], log=data.get("log", False), step=data.get("step", 1))
+        return Integer(
+            data["low"], data["high"], log=data.get("log", False), step=data.get("step", 1)
+        )
     return Real(data["low"], data["high"], data["log"], step=data.get("step"))
 
 

@@ -13,16 +13,18 @@ import numpy as np
 from pyro_causal.errors import CausalError, Conflict, StorageError
 from pyro_causal.estimate import UNBOUNDED, Estimate
 from pyro_causal.graph.scope import Stage
-from pyro_causal.policies.features import Axis, Labels, Quantity, RankedAxis
+from pyro_causal.policies.features import Axis, GridAxis, Labels, OrdinalAxis, Quantity, RankedAxis
 from pyro_causal.policies.merit import Merit, Penalty, Risk
 from pyro_causal.policies.network import Coding, Curve, Formula, Input, Network, Node
 from pyro_causal.policies.policy import FrozenPolicy
-from pyro_causal.policies.rules import Constant, Maximum
+from pyro_causal.policies.rules import Constant, Maximum, RestrictedMaximum
 from pyro_causal.policies.surface import Bumps, Surface, Trend
 from pyro_causal.problem.domains import Domain
+from pyro_causal.problem.region import Region
 from pyro_causal.problem.values import kind_of
 from pyro_causal.storage.faults import too_new
 from pyro_causal.storage.plain import (
+    LATER_DOMAINS,
     Data,
     as_text,
     domain_data,
@@ -34,7 +36,7 @@ from pyro_causal.storage.plain import (
 from pyro_causal.tables.disk import as_path, read_bytes, replace_file
 
 # A new kind of part, or a change that an older release would misread, needs the next version.
-FORMAT, VERSION = "pyro-causal policy", 5
+FORMAT, VERSION = "pyro-causal policy", 6
 MOST_BYTES = 500_000_000
 
 # The keys are listed, so that a field that is added to a class does not change the format.
@@ -64,9 +66,17 @@ _KINDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "curve": (Curve, ("level", "slopes", "square", "lengthscales", "centres", "weights")),
     "formula": (Formula, ("text", "names", "inputs", "output", "worst")),
     "coding": (Coding, ("labels", "centre", "spread", "is_log")),
+    "ordinal_axis": (OrdinalAxis, ("domain",)),
+    "grid_axis": (GridAxis, ("domain",)),
+    "restricted_maximum": (
+        RestrictedMaximum,
+        ("stage", "inputs", "axes", "merit", "starts", "taken", "radius", "rounds", "regions"),
+    ),
+    "region": (Region, ("names", "domains", "rules", "anchors", "is_listed")),
 }
 # A file gets the first version that has all its kinds, so that older releases read what they can.
 _FIRST_VERSIONS = {"trend": 2, "network": 3, "ranked_axis": 4, "formula": 5}
+_FIRST_VERSIONS |= dict.fromkeys(("region", *LATER_DOMAINS), 6)
 _NAMES = {kind: name for name, (kind, _) in _KINDS.items()}
 
 

@@ -6,9 +6,12 @@ from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.problem.costs import Tariff
 from pyro_causal.problem.dynamic import DynamicProblem, timed
 from pyro_causal.problem.problem import Problem, formulas_of
+from pyro_causal.problem.rules import Rule
 from pyro_causal.storage.costs import cost_data, cost_from, is_same_cost
-from pyro_causal.storage.plain import Data, domain_data, domain_from
-from pyro_causal.storage.versions import DYNAMIC_POLICIES, FORMULAS
+from pyro_causal.storage.plain import LATER_DOMAINS, Data, domain_data, domain_from
+from pyro_causal.storage.versions import DESIGN_SPACES, DYNAMIC_POLICIES, FORMULAS
+
+_OF_A_DESIGN = ("rules", "required")
 
 
 def problem_data(problem: Problem | DynamicProblem) -> Data:
@@ -23,6 +26,7 @@ def problem_data(problem: Problem | DynamicProblem) -> Data:
         "max_actions": problem.max_actions,
         "contexts": problem.contexts,
     }
+    data |= {key: value for key in _OF_A_DESIGN if (value := getattr(problem, key))}
     if isinstance(problem, DynamicProblem):
         return data | {"steps": problem.steps}
     return data | {"narrow": problem.narrow} | ({"formulas": f} if (f := problem.formulas) else {})
@@ -30,6 +34,9 @@ def problem_data(problem: Problem | DynamicProblem) -> Data:
 
 def version_for(problem: Problem | DynamicProblem) -> int:
     """The first format that can hold it."""
+    kinds = {domain_data(domain)["kind"] for domain in problem.actions.values()}
+    if problem.rules or problem.required or not kinds.isdisjoint(LATER_DOMAINS):
+        return DESIGN_SPACES
     if isinstance(problem, DynamicProblem):
         return DYNAMIC_POLICIES if problem.contexts else 1
     return FORMULAS if problem.formulas else 1
@@ -47,6 +54,7 @@ def problem_from(data: Data) -> Problem | DynamicProblem:
         },
         "constraints": data["constraints"],
         "max_actions": data["max_actions"],
+        **{key: data.get(key, ()) for key in _OF_A_DESIGN},
     }
     if is_dynamic:
         return DynamicProblem(*roles, data["steps"], contexts=data.get("contexts", ()), **options)
@@ -61,6 +69,8 @@ def differences(stored: Problem | DynamicProblem, given: Problem | DynamicProble
     for data, problem in ((ours, stored), (theirs, given)):
         data["graph"] = problem.graph
         data |= {key: frozenset(data[key]) for key in ("contexts", "narrow") if key in data}
+        data["required"] = frozenset(problem.required)
+        data["rules"] = {Rule(text, problem.actions).expression for text in problem.rules}
         data["formulas"] = formulas_of(problem) if isinstance(problem, Problem) else {}
     if ours.keys() != theirs.keys():
         return ["steps"]

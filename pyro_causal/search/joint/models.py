@@ -36,7 +36,7 @@ class ModelList:
     def __init__(self, setup: Setup, method: JointMethod, sets: np.ndarray) -> None:
         problem = setup.problem
         self.setup, self._method, self.sets = setup, method, sets
-        self.space = ActionSpace(problem.actions)
+        self.space = ActionSpace.of(problem)
         self.trials: list[Record] = []
         self._observed: list[Record] = []
         self._told = 0

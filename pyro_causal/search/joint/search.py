@@ -24,6 +24,7 @@ from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.mechanisms.mechanism import FEWEST_ROWS
 from pyro_causal.problem.history import Record
+from pyro_causal.problem.problem import always_set
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
 from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup, first_trials, safest
@@ -31,6 +32,7 @@ from pyro_causal.search.joint.method import Candidates, JointMethod
 from pyro_causal.search.joint.models import ModelList
 from pyro_causal.search.joint.space_filling import SpaceFilling
 from pyro_causal.search.remaining import around, as_remaining, contenders, gains
+from pyro_causal.search.shortlist import BY_ONE_MODEL
 
 _EXPLORING_ROUNDS, _FINAL_ROUNDS = 4, 9
 _FINAL_STEPS = 50
@@ -60,6 +62,8 @@ class ConstantPolicy:
 class JointSearch(Search):
     """One surrogate covers every set, so the acquisition function picks the set too."""
 
+    _turnover = BY_ONE_MODEL
+
     def __init__(self, setup: Setup, method: JointMethod) -> None:
         super().__init__(setup, method)
         sets = np.array(
@@ -68,7 +72,7 @@ class JointSearch(Search):
         self._method, self._models = method, ModelList(setup, method, sets)
         self._space = self._models.space
         self._prices = Prices(self._space, setup.problem.costs)
-        self.observes = method.observes(setup.background.rows)
+        self.observes = method.observes(setup.background.rows) and not always_set(setup.problem)
         self.is_pruned = method.sets == "pomis"
 
     def start(self, number: int) -> tuple[Scope, Mapping[str, Value]]:
@@ -106,7 +110,7 @@ class JointSearch(Search):
                 chosen = self._by_the_surrogate(sets, rng)
             else:
                 chosen = self._from_the_design(number, sets, rng)
-        return setup.budget.within(chosen.levels(self._space, 0))
+        return self._affordable(chosen.levels(self._space, 0), {})
 
     def candidates(self) -> list[Best]:
         with isolated():
@@ -119,6 +123,8 @@ class JointSearch(Search):
             return self._value_of(Interventions.of(self._space, [actions]))
 
     def remaining(self, best: Best) -> Estimate:
+        if self.shortlist:
+            return UNBOUNDED
         with isolated():
             models, rng = self._updated(), np.random.default_rng(0)
             if self._setup.is_flat or len(models.trials) < first_trials(

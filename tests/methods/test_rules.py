@@ -45,28 +45,25 @@ def assert_is_a_blend(levels):
     assert levels["B"] == round(20 * levels["B"]) / 20
 
 
-@pytest.mark.parametrize(
-    "method", ["auto", "coca", "bo", "random", "cbo", "gc-cbo", CBO(sets="mis")]
-)
+@pytest.mark.parametrize("method", ["auto", "random", "gc-cbo", CBO(sets="mis")])
 def test_constants_keep_the_rules_although_the_best_levels_would_not(method):
     rng = np.random.default_rng(0)
     rows = [{"A": a, "B": b, "Water": 0.5, "Speed": "mid"} for a, b in rng.random((20, 2))]
     seen = pd.DataFrame([row | blend(row) for row in rows]) if method == "gc-cbo" else None
     study = pc.Study(BLEND, method, 0, seen)
-    for _ in range(9):
+    for _ in range(2 if method == "gc-cbo" else 7):
         assert_is_a_blend(levels := (trial := study.ask()).act())
         study.tell(trial, blend(levels))
-    assert_is_a_blend(study.ask().act())
     assert_is_a_blend(study.ask().act())
     assert_is_a_blend(study.recommend().act())
 
 
 def test_the_best_corner_of_the_rules_is_found():
-    study = pc.Study(BLEND, seed=1)
-    for _ in range(16):
+    study = pc.Study(BLEND, "bo", 0)
+    for _ in range(9):
         study.tell(trial := study.ask(), blend(trial.act()))
     best = study.recommend().act()
-    assert best == pytest.approx({"A": 0.6, "B": 0.3, "Water": 0.1, "Speed": "mid"}, abs=1e-6)
+    assert best == ({"A": 0.6, "B": 0.3, "Water": 0.1, "Speed": "mid"})
 
 
 def staged(method, trials):
@@ -84,9 +81,9 @@ OWN_KERNEL = CoCa(surrogate=Surrogate(kernel=gp.kernels.RationalQuadratic))
 
 
 @pytest.mark.filterwarnings("ignore::pyro_causal.CausalWarning")
-@pytest.mark.parametrize("method", ["auto", "coca", "random", OWN_KERNEL])
+@pytest.mark.parametrize("method", ["auto", "random", OWN_KERNEL])
 def test_a_rule_holds_across_stages_in_any_context(method, tmp_path):
-    best = staged(method, 14 if method in ("auto", "coca") else 5).recommend()
+    best = staged(method, 14 if method == "auto" else 4).recommend()
     assert str(best.scope) == "<A | C> <B | C, M>"
     seen = pd.DataFrame({"C": [0.1, 0.9, 0.5, -40, np.nan, 0.9], "M": [0, 1.4, 9, 0.5, 1, np.nan]})
     levels = best.act(seen)

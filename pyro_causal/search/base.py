@@ -184,6 +184,8 @@ class Search(ABC):
         if not self._setup.history.completed:
             raise CausalError("No trial is complete yet; tell at least one outcome first.")
         candidates, done = self.candidates(), self._setup.history.completed
+        if self.shortlist:
+            warn(NOT_EXHAUSTIVE)
         if len(done) > 1 and self._setup.is_flat:
             target = self._setup.problem.target
             warn(

@@ -92,7 +92,7 @@ def test_steps_make_a_dynamic_problem(read):
         ("high = 10", 'high = "10"', "actions.Water: high cannot hold '10'"),
         ("high = 10", "high = 1,5", "line 13.*0.5"),
         ("high = 10", "high = -1", "actions.Water: .*reversed"),
-        ("integer = true", "integer = true, log = true", "Remove log or integer"),
+        ("integer = true", "integer = true, step = 0.5", "whole number as its step"),
         ('"early", "late"', "2024-01-01", "actions.Seed: choices cannot hold"),
         ("per_unit = 1", "per_unit = -1", "costs.Water: per_unit.*at least 0"),
         (", late = 5", "", "costs.Seed: .*each choice"),

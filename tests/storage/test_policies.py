@@ -167,7 +167,7 @@ def test_the_other_kernels_and_rules_of_version_1():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace('"version":1', '"version":5'), "version 5, which is newer"),
+        (lambda text: text.replace('"version":1', '"version":99'), "version 99, which is newer"),
         (lambda text: text.replace('"rounds":8', '"rounds":9'), "is damaged"),
         (lambda text: text[:-99], "is damaged"),
         (lambda text: "[]", "not a saved policy"),

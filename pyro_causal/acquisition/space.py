@@ -51,7 +51,7 @@ class ActionSpace:
         return cls({name: domains[name] for name in names}, regions_of(problem))
 
     def given(self, *known: Mapping[str, Value]) -> "ActionSpace":
-        """After earlier stages have set these levels. With several rows, points are (rows, k, actions)."""
+        """After earlier stages set these levels. For several rows, points are (rows, k, ...)."""
         if not self.regions:
             return self
         space = copy.copy(self)
@@ -104,7 +104,7 @@ class ActionSpace:
         return {name: self._value(name, unit) for name, unit in pairs}
 
     def setting(self, point: np.ndarray) -> dict[str, Value]:
-        """The levels to hand out for a point: its `values`, once they are sure to obey the rules."""
+        """The levels to hand out for a point: its `values`, checked against the rules."""
         if not self.regions:
             return self.values(point)
         known = self.known[0] if self.known else {}
@@ -132,7 +132,7 @@ class ActionSpace:
         return domain.low + units * (domain.high - domain.low)
 
     def snap(self, points: np.ndarray) -> np.ndarray:
-        """Points nearby, (..., actions), that stand for values of the domains and obey the rules."""
+        """Points nearby, (..., actions), that stand for levels and obey the rules."""
         points = points.clip(0, 1)
         for axis, name in enumerate(self.domains):
             if self.cell_widths[axis]:
@@ -152,7 +152,7 @@ class ActionSpace:
         return points
 
     def drawn(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """`points`, (k, actions), with the actions under rules drawn evenly from what is allowed."""
+        """`points`, (k, actions), with those under rules drawn evenly from what is allowed."""
         points = points.copy()
         for region in self.regions:
             own = np.isin(region.names, list(self.domains))

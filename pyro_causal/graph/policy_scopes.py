@@ -73,8 +73,8 @@ class TooManyScopes(CausalError):
     def __init__(self, space: "ScopeSpace", limit: int) -> None:
         super().__init__(
             f"The graph has more candidate scopes than the limit of {limit:,}, so they are not "
-            "listed. A study needs no list, and can start as it is. For a list, allow fewer actions "
-            "or contexts, or call pomps with a larger limit."
+            "listed. A study needs no list, and can start as it is. For a list, allow fewer "
+            "actions or contexts, or call pomps with a larger limit."
         )
         self.space, self._limit = space, limit
 

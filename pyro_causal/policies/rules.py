@@ -57,7 +57,9 @@ class Maximum:
             _, first, position = np.unique(keys[is_whole], True, True, axis=0)
             distinct = np.flatnonzero(is_whole)[first]
             parts = np.split(distinct, range(_CONTEXTS_AT_ONCE, len(distinct), _CONTEXTS_AT_ONCE))
-            best = [self._best_points(contexts[part], [rows[i] for i in part]) for part in parts]
+            best = [
+                self._best_points(contexts[part], [rows[int(i)] for i in part]) for part in parts
+            ]
             points[is_whole] = np.concatenate(best)[position.reshape(-1)]
         found: dict[bytes, np.ndarray] = {}
         for row in np.flatnonzero(~is_whole):

@@ -321,7 +321,7 @@ class Region:
         for depth in range(1, _DEPTH + 1):
             shares = reached + np.arange(_SECTIONS - 1, 0, -1)[:, None] / _SECTIONS**depth
             tried = self._rounded(
-                (safe + shares[..., None] * way).reshape(-1, len(is_label)), way.any(0)
+                (safe + shares[..., None] * way).reshape(-1, len(is_label)), ~is_label & way.any(0)
             )
             is_allowed = self._holds(tried).reshape(shares.shape)
             furthest, has_moved = (is_allowed.argmax(0), rows), is_allowed.any(0)
@@ -391,7 +391,7 @@ class Region:
         """Mend what rounding broke, a step at a time. The level that it moved most goes first."""
         places, left = np.flatnonzero(is_free), np.arange(len(table))
         for _ in range(2 * len(places)):
-            now = sum(row.excess(table[left]) for row in self._linear)
+            now = np.sum([row.excess(table[left]) for row in self._linear], axis=0)
             left, now = left[now > 0], now[now > 0]
             if not len(left):
                 break
@@ -400,7 +400,7 @@ class Region:
                 tried[move, :, place] = self._columns[place].nearest(
                     table[left, place], 1 - move % 2 * 2
                 )
-            after = sum(row.excess(tried) for row in self._linear)
+            after = np.sum([row.excess(tried) for row in self._linear], axis=0)
             strays = np.square((tried - exact[left]) / (self._widths + 1e-300)).sum(2)
             best = np.where(
                 after <= after.min(0) + 0.1 * (now - after.min(0)), strays, np.inf

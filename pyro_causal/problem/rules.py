@@ -133,7 +133,8 @@ class Rule:
         demands = list(_demands(self._condition))
         self.linear = [d for d in demands if isinstance(d, Linear) and d.relation != "!="]
         self.is_linear = len(self.linear) == len(demands)
-        self.constants = [n.value for n in ast.walk(expression.tree) if _is_number(n)]
+        numbers: Iterator[Any] = filter(_is_number, ast.walk(expression.tree))
+        self.constants = [node.value for node in numbers]
         for demand in demands:
             self._refuse_a_curve(demand)
 

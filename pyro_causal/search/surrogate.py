@@ -176,7 +176,7 @@ class RewardModel:
         return completions(self.contexts.features([row])[0], self.contexts.gaps(row), self.met)
 
     def actions_in(self, contexts: np.ndarray) -> ActionSpace:
-        """The actions that the rules leave open after the earlier ones in these encoded contexts."""
+        """What the rules leave open after the earlier actions in these encoded contexts."""
         tied, start = {name for region in self.actions.regions for name in region.names}, 0
         columns: dict[str, list[Value]] = {}
         for name, encoder in self.contexts.encoders.items():

@@ -44,7 +44,8 @@ def test_only_possibly_optimal_scopes_are_on_a_shortlist():
 def test_a_shortlist_keeps_to_what_the_problem_allows():
     options = {"max_actions": 5, "required": ["X0"], "rules": ["X1 + X2 <= 1"]}
     problem = pc.Problem(WIDE, "Y", ACTIONS, "maximize", [], **options)
-    assert len(found := shortlist(problem).scopes) > 15
+    found = shortlist(problem).scopes
+    assert len(found) > 15
     for scope in found:
         require_allowed(scope, problem)
 

@@ -1,4 +1,4 @@
-"""Studies and policies of version 6, which has steps, ordered levels, rules and required actions."""
+"""Studies and policies of version 6, with steps, ordered levels, rules and required actions."""
 
 import json
 

@@ -119,17 +119,18 @@ def start(seeds):
     print(table.groupby(["contexts", "size"]).agg(summary).round(4))
 
 
-def searched(system, trials, seed, limit):
+def searched(system, trials, seed, limit, only_target):
     """The true mean of the recommendation, when at most `limit` scopes are listed."""
     with patch.object(problems, "_most_searched", lambda *_: limit):
         study = pc.Study(system.problem(), seed=seed)
         for _ in range(trials):
             trial = study.ask()
-            study.tell(trial, system.trial(trial.act()))
+            outcome = system.trial(trial.act())
+            study.tell(trial, {"Y": outcome["Y"]} if only_target else outcome)
         return system.mean(study.recommend().act())
 
 
-def regret(seeds, trials):
+def regret(seeds, trials, only_target):
     rows = []
     for seed in seeds:
         system = System(seed)
@@ -142,7 +143,7 @@ def regret(seeds, trials):
         found, seconds = [], []
         for limit in (count, 1):
             begun = time.process_time()
-            found.append(searched(System(seed), trials, seed, limit))
+            found.append(searched(System(seed), trials, seed, limit, only_target))
             seconds.append(time.process_time() - begun)
         best = max(system.optimum(), *found)
         rows.append((count, *((best - np.array(found)) / (best - system.mean({}))), *seconds))
@@ -157,10 +158,11 @@ def main():
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=FIRST_UNSEEN_SEED)
     parser.add_argument("--trials", type=int, default=60)
+    parser.add_argument("--only-target", action="store_true", help="measure nothing else")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    start(seeds) if options.what == "start" else regret(seeds, options.trials)
+    start(seeds) if options.what == "start" else regret(seeds, options.trials, options.only_target)
 
 
 if __name__ == "__main__":

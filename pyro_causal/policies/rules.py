@@ -64,7 +64,7 @@ class Maximum:
         found: dict[bytes, np.ndarray] = {}
         for row in np.flatnonzero(~is_whole):
             if (key := keys[row].tobytes() + gaps[row].tobytes()) not in found:
-                found[key] = self._best_on_average(contexts[row], gaps[row], [rows[row]])
+                found[key] = self._best_on_average(contexts[row], gaps[row], [rows[int(row)]])
             points[row] = found[key]
         actions = list(enumerate(zip(self.stage.actions, self.axes, strict=True)))
         return [{name: axis.level(p[i]) for i, (name, axis) in actions} for p in points.tolist()]

@@ -212,8 +212,10 @@ def slips_in(problem: Problem) -> Iterator[str]:
     spellings: dict[str, list[str]] = {}
     for name in problem.graph.nodes:
         spellings.setdefault(name.casefold(), []).append(name)
+    # Names that were each given a role are meant, such as T for temperature and t for time.
+    meant = {problem.target, *problem.actions, *problem.constraints}
     for alike in spellings.values():
-        if len(alike) > 1:
+        if len(alike) > 1 and not meant.issuperset(alike):
             yield (
                 f"The names {listing(alike)} differ only in case, and count as separate variables. "
                 "If they are one, spell it in one way."

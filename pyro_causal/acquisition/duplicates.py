@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pyro_causal.acquisition.maximiser import candidate_points
 from pyro_causal.acquisition.space import ActionSpace
 
 # Says which of some points, (k, actions), to pass over. One that rules out all is ignored.
@@ -14,6 +15,8 @@ Filter = Callable[[np.ndarray], np.ndarray]
 
 _DISTINCT_PER_ROOT_TRIAL = 1.5
 _MOST_LEVELS = 20
+# Points that agree to so many digits are the same. A corner of the rules is found with rounding.
+_DIGITS = 11
 # The least share of some action's range by which pending trials differ.
 _APART = 0.03
 # A new setting may be better if it is within this many standard deviations of being so.
@@ -27,14 +30,14 @@ def repeats(awaited: np.ndarray, started: np.ndarray) -> list[Filter]:
     """Against repeating a pending point, and against repeating any too often."""
     found = [same_as(awaited), _near(awaited, _APART)] if len(awaited) else []
     # A surrogate that is wrongly sure would otherwise suggest one value for ever.
-    tried = np.unique(started, axis=0)
+    tried = np.unique(started.round(_DIGITS), axis=0)
     if len(tried) < _DISTINCT_PER_ROOT_TRIAL * math.sqrt(len(started)):
         found.append(same_as(tried))
     return found
 
 
 def same_as(points: np.ndarray) -> Filter:
-    return _near(points, 0.0)
+    return _near(points, 10.0**-_DIGITS)
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,10 @@ def unless_neglected(space: ActionSpace, started: np.ndarray) -> list[Filter]:
     """
     for axis, width in enumerate(space.cell_widths):
         if width >= 1 / _MOST_LEVELS:
-            levels = (np.arange(round(1 / width)) + 0.5) / round(1 / width)
+            levels = space.levels(axis)
+            if space.regions:
+                # A level that the rules exclude would be owed trials for ever.
+                levels = levels[np.isin(levels, candidate_points(space.given())[:, axis])]
             counts = (started[:, axis, None] == levels).sum(0)
             if counts.min() < math.sqrt(len(started) / len(levels)) - 1:
                 return [_other_than(axis, levels[counts.argmin()])]

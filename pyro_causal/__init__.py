@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from pyro_causal.graph.scope import Scope as Scope
     from pyro_causal.problem.domains import Categorical as Categorical
     from pyro_causal.problem.domains import Integer as Integer
+    from pyro_causal.problem.domains import Ordinal as Ordinal
     from pyro_causal.problem.domains import Real as Real
     from pyro_causal.problem.dynamic import DynamicProblem as DynamicProblem
     from pyro_causal.problem.problem import Problem as Problem
@@ -79,6 +80,7 @@ _HOMES = {
     "Scope": "graph.scope",
     "Categorical": "problem.domains",
     "Integer": "problem.domains",
+    "Ordinal": "problem.domains",
     "Real": "problem.domains",
     "Problem": "problem.problem",
     "compile_scope": "scm.compiler",

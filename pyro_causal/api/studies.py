@@ -35,6 +35,8 @@ class Study(BaseStudy):
             same study is already there, this joins it, and a seed of None adopts the stored one.
         budget: The most that all trials together may cost. If given, it replaces a stored one.
         prior: Your own model of the system, as a `Prior`. It needs the method "auto".
+        repair: Let "auto" widen its graph, with a warning, if the data strongly contradict it.
+        audit: The share of trials that test the graph, by leaving the system alone.
 
     Example:
         >>> from pyro_causal import CausalGraph, Problem, Real
@@ -130,6 +132,11 @@ def load(
     journal.follow(ledger.apply)
     background = Background(stored.observations, prior=bound(prior, ledger.problem))
     loop = Loop(
-        ledger, journal, stored.seed, lambda: (get_method(), background), partial(bound, prior)
+        ledger,
+        journal,
+        stored.seed,
+        lambda: (get_method(), background),
+        partial(bound, prior),
+        stored.safeguards,
     )
     return study_on(loop, Study)

@@ -7,6 +7,10 @@ _WIDTH = 78
 EXAMPLES = {
     "template": {"Get a problem file for a reaction, to edit into your own": "reaction.toml"},
     "scopes": {"See which conditions are worth setting, before any is run": "reaction.toml"},
+    "check": {
+        "See whether the runs so far contradict the graph": "study.db",
+        "Test the graph against the plant's records, before any run": "reaction.toml records.csv",
+    },
     "new": {
         "Start optimising the reaction. study.db will hold all its runs": "study.db reaction.toml",
     },

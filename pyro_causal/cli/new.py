@@ -19,6 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", help="default: auto, or dcbo for a problem with steps")
     parser.add_argument("--seed", type=int, metavar="S", help="default: a random one")
     parser.add_argument("--budget", type=float, help="the most that all trials may cost")
+    parser.add_argument(
+        "--audit", type=float, default=0.0, metavar="SHARE", help="of the trials, to test the graph"
+    )
+    parser.add_argument(
+        "--no-repair",
+        dest="repair",
+        action="store_false",
+        help="keep to the graph even if the trials contradict it",
+    )
 
 
 def compute(options: argparse.Namespace) -> dict[str, Any]:
@@ -32,10 +41,16 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     study: Study | DynamicStudy
     if isinstance(problem, Problem):
         study = Study(
-            problem, options.method or "auto", *rest, budget=options.budget, prior=prior_of(options)
+            problem,
+            options.method or "auto",
+            *rest,
+            budget=options.budget,
+            prior=prior_of(options),
+            repair=options.repair,
+            audit=options.audit,
         )
-    elif options.prior:
-        raise CausalError("A problem with steps takes no prior. Leave out --prior.")
+    elif options.prior or options.audit:
+        raise CausalError("A problem with steps takes no prior and no audit. Leave that out.")
     elif options.budget is None:
         study = DynamicStudy(problem, options.method or "dcbo", *rest)
     else:

@@ -7,7 +7,7 @@ from typing import Any
 from pyro_causal.cli.loading import add_problem_argument, load_problem
 from pyro_causal.errors import warn
 from pyro_causal.graph.scope import Scope, contexts_of, in_order
-from pyro_causal.problem.problem import possibly_optimal
+from pyro_causal.problem.problem import possibly_optimal, slips_in, with_graph
 from pyro_causal.storage.plain import scope_data
 from pyro_causal.tables.disk import as_path
 from pyro_causal.wording import and_list
@@ -18,7 +18,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def compute(options: argparse.Namespace) -> list[dict[str, list[str]]]:
-    scopes = possibly_optimal(load_problem(options.problem))
+    problem = load_problem(options.problem)
+    for slip in slips_in(problem):
+        warn(slip)
+    each = (possibly_optimal(with_graph(problem, graph)) for graph in problem.graphs)
+    scopes = list(dict.fromkeys(scope for listed in each for scope in listed))
     if options.problem.lower().endswith(".toml"):
         hint_of_contexts(options, scopes)
     return [scope_data(scope) for scope in scopes]

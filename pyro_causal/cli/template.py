@@ -27,9 +27,13 @@ graph = [
 # "Humidity". The conditions may then depend on it. With [], one recipe is sought.
 contexts = []
 
+# Combinations that must never be run, and what every trial must set.
+# rules = ["not (Solvent == 'THF' and Temperature > 65)"]
+# required = ["Temperature"]
+
 # What you can set, and how far. Keep the units the same everywhere.
 [actions]
-Temperature = { low = 20, high = 100, integer = true }     # degrees C, whole numbers
+Temperature = { low = 20, high = 100, step = 5 }           # degrees C, in steps of 5
 Catalyst = { low = 0.1, high = 10, log = true }            # mol %; log suits a wide range
 Solvent = { choices = ["THF", "toluene", "DMF"] }
 Hours = { choices = [1, 2, 4, 16] }

@@ -51,6 +51,7 @@ _COMMANDS = {
     "Call act first": "Use the command act first",
     "Read study.decisions": "See the decisions with the command status",
     "Look at study.decisions": "Look at the command status",
+    "or pass repair=False": "and give it to the command revise",
     "Pass prior= to": "Give --prior to",
     "Pass observations=,": "Give --observations,",
     "Pass the method again, as in": "Do this from Python, with",

@@ -11,7 +11,7 @@ from pyro_causal.methods.cbo import CBO, Observing
 from pyro_causal.methods.dcbo import ABO, DCBO
 from pyro_causal.problem.dynamic import DynamicProblem, slice_of, split, timed
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem, possibly_optimal
+from pyro_causal.problem.problem import Problem, reads_contexts
 from pyro_causal.search.joint.method import JointMethod
 from pyro_causal.search.method import Method
 
@@ -42,7 +42,7 @@ def at_step(method: AnyMethod, problem: Problem, number: int) -> AnyMethod:
     if not isinstance(method.sets, str):
         return replace(method, sets=[[timed(name, number) for name in s] for s in method.sets])
     has_policies = isinstance(method, DCBO) and problem.contexts
-    return "auto" if has_policies and any(map(contexts_of, possibly_optimal(problem))) else method
+    return "auto" if has_policies and reads_contexts(problem) else method
 
 
 def moved(

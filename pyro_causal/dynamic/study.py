@@ -16,6 +16,8 @@ from pyro_causal.notebook import html_table
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.dynamic import DynamicProblem, split
 from pyro_causal.problem.history import Record
+from pyro_causal.problem.problem import regions_of
+from pyro_causal.problem.region import broken_rules
 from pyro_causal.problem.values import Value, plain
 from pyro_causal.storage.entries import Commitment
 from pyro_causal.study import plates
@@ -230,6 +232,8 @@ class BaseDynamicStudy(Generic[StudyKind]):
         return {} if stderr is None else self._in_full(stderr, "stderr")
 
     def _checked(self, loop: Loop, actions: object) -> dict[str, Value]:
+        from pyro_causal.search.scopes import require_whole
+
         levels = {n: plain(n, level) for n, level in self._in_full(actions, "actions").items()}
         domains, most = loop.ledger.problem.actions, self.problem.max_actions
         for name, level in levels.items():
@@ -239,8 +243,11 @@ class BaseDynamicStudy(Generic[StudyKind]):
                     f"Step {self.step} cannot commit to {name!r} = {level!r}, which is not in "
                     f"{domains[name]}. A commit is final, so check the value."
                 )
+        if broken := broken_rules(regions_of(loop.ledger.problem), levels):
+            raise CausalError(f"These levels break {listing(broken)}. Commit to others.")
         if most is not None and len(levels) > most:
             raise CausalError(f"max_actions is {most}, so leave out some of {listing(levels)}.")
+        require_whole(Scope(dict.fromkeys(levels, ())), loop.ledger.problem)
         return {n: loop.ledger.reader.input(n, level, levels) for n, level in levels.items()}
 
 

@@ -49,7 +49,8 @@ class Drawing:
         if arrow not in _ARROWS:
             raise CausalError(
                 f"The edge between {first!r} and {second!r} is undirected. Give it a direction "
-                "with ->, or write <-> for a hidden common cause."
+                "with ->, or write <-> for a hidden common cause. If it is from a CPDAG and "
+                "the direction is unknown, give the problem a list of graphs, one for each."
             )
         if marks and any(_word(marks.get(key)) in _TRUE for key in (*_LATENT, "selected")):
             warn(

@@ -67,7 +67,9 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem | DynamicProblem
     _refuse_strays(document)
     check_keys(document, _REQUIRED, _OPTIONAL)
     steps = as_count(document["steps"], "steps") if "steps" in document else None
-    graph = _graph(document, folder, steps)
+    graphs = [_graph(source, document, folder, steps) for source in _sources(document, folder)]
+    if steps is not None and len(graphs) > 1:
+        raise CausalError("A problem with steps takes one graph, and no rivals. Choose one.")
     target = expect(document["target"], str, "target", 'one name, such as "Y"')
     direction = expect(document["direction"], str, "direction", '"maximize" or "minimize"')
     actions = _section(document, "actions", lambda _, entry: read_domain(entry))
@@ -94,10 +96,10 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem | DynamicProblem
     example = 'text between quotes, such as "3 * Yield - Feed"'
     formulas = _section(document, "formulas", lambda _, text: expect(text, str, "It", example))
     if steps is None:
-        return Problem(graph, target, actions, direction, formulas=formulas, **options)
+        return Problem(graphs, target, actions, direction, formulas=formulas, **options)
     if formulas:
         raise CausalError("A problem with steps takes no formulas. Tell those values yourself.")
-    return DynamicProblem(graph, target, actions, direction, steps, **options)
+    return DynamicProblem(graphs[0], target, actions, direction, steps, **options)
 
 
 def _refuse_strays(document: dict[str, Any]) -> None:
@@ -128,8 +130,23 @@ def _section(
     return found
 
 
-def _graph(document: dict[str, Any], folder: Path, steps: int | None) -> CausalGraph:
-    source, drawing = document["graph"], Drawing()
+def _sources(document: dict[str, Any], folder: Path) -> list[Any]:
+    """One for each rival graph: a file, or a list of edges."""
+    given = document["graph"]
+    if not isinstance(given, list) or not given:
+        return [given]
+
+    def is_file(item: object) -> bool:
+        return isinstance(item, str) and not is_graph_text(item) and os.path.isfile(folder / item)
+
+    # A lone name in a list of edges may happen to be that of a file.
+    has_edges = any(isinstance(item, str) and is_graph_text(item) for item in given)
+    has_graphs = any(isinstance(item, list) or is_file(item) for item in given)
+    return given if has_graphs and not has_edges else [given]
+
+
+def _graph(source: Any, document: dict[str, Any], folder: Path, steps: int | None) -> CausalGraph:
+    drawing = Drawing()
     if isinstance(source, str):
         with located("graph"):
             drawing = read_drawing(source if is_graph_text(source) else folder / source)

@@ -19,6 +19,7 @@ from pyro_causal.search.joint.method import JointMethod
 from pyro_causal.search.joint.search import JointSearch
 from pyro_causal.search.method import Method
 from pyro_causal.search.plain_search import PlainSearch
+from pyro_causal.search.rivals import RivalSearch
 from pyro_causal.search.surrogate import Surrogate
 
 _BY_NAME: dict[str, Callable[[Setup], Method | JointMethod]] = {
@@ -39,6 +40,8 @@ def search_for(method: str | Method | JointMethod, setup: Setup) -> Search:
                 f"Only the method 'auto' uses a prior, not {method!r}. Leave one out."
             )
         return PriorSearch(setup, partial(search_for, "auto"))
+    if len(setup.problem.graphs) > 1:
+        return RivalSearch(setup, partial(search_for, method))
     if isinstance(method, str):
         require_known(method, _BY_NAME, "method")
         method = _BY_NAME[method](setup)

@@ -111,9 +111,9 @@ def label_levels(
         slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
         axis.set_ticks(shown, labels, minor=False, **slant)
         ax.set(**{f"{side}lim": (-0.5, len(categories) - 0.5)})
-    elif isinstance(domain, Integer):
+    elif isinstance(domain, Integer) and not domain.log:
         axis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
-    elif isinstance(domain, Real) and domain.log:
+    elif isinstance(domain, Real | Integer) and domain.log:
         ax.set(**{f"{side}scale": "log"})
         axis.set_major_formatter(FuncFormatter(lambda level, _: f"{level:g}"))
     else:

@@ -22,7 +22,7 @@ from pyro_causal.problem.problem import Problem
 
 _POINTS_PER_INCH, _LARGEST_INCHES, _MOST_ZOOM = 72, 40, 1.25
 _POINTS_PER_KEY, _POINTS_PER_ROW, _FRAME = 74, 17, 6
-_ARROW_WORDS = {"policy": "policy", "hidden": "hidden cause"}
+_ARROW_WORDS = {"suspected": "may be missing", "policy": "policy", "hidden": "hidden cause"}
 _DASHES = 0, (3, 2)
 
 
@@ -45,7 +45,10 @@ def graph(
     return draw_sketch(sketch, axes_for(ax, size_of(sketch)))
 
 
-def sketch_for(system: object, scope: Mapping[str, Iterable[str]] | None) -> Sketch:
+def sketch_for(
+    system: object, scope: Mapping[str, Iterable[str]] | None, widened: CausalGraph | None = None
+) -> Sketch:
+    """The links that only the `widened` graph has are drawn as suspected."""
     plain = system.graph if isinstance(system, Problem | DynamicProblem) else system
     if not isinstance(plain, CausalGraph):
         raise CausalError(
@@ -57,7 +60,11 @@ def sketch_for(system: object, scope: Mapping[str, Iterable[str]] | None) -> Ske
     roles |= dict.fromkeys(known_names(plain, acted, "action"), "is set")
     diagram = diagram_of(plain).under(acted)
     require_acyclic(diagram.parents, acted)
-    return sketch_of(*parts_of(diagram, roles, acted))
+    if widened is None:
+        return sketch_of(*parts_of(diagram, roles, acted))
+    edges = sorted({*widened.edges} - {*plain.edges})
+    pairs = sorted({*widened.confounded} - {*plain.confounded})
+    return sketch_of(*parts_of(diagram, roles, acted, edges, pairs))
 
 
 def size_of(sketch: Sketch) -> tuple[float, float]:
@@ -131,8 +138,8 @@ def _draw_arrow(ax: Axes, arrow: Arrow, weight: float) -> None:
 def _stroke(kind: str, weight: float = 1.0) -> dict[str, Any]:
     return {
         "color": ARROW_COLOURS[kind],
-        "linewidth": weight * (1.8 if kind == "policy" else 1.0),
-        "linestyle": _DASHES if kind == "hidden" else "solid",
+        "linewidth": weight * (1.8 if kind in ("policy", "suspected") else 1.0),
+        "linestyle": _DASHES if kind in ("hidden", "suspected") else "solid",
     }
 
 

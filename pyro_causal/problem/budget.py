@@ -8,9 +8,9 @@ from typing import Any
 from pyro_causal.checks import is_finite_number, listing
 from pyro_causal.errors import BudgetExhausted, CausalError
 from pyro_causal.graph.scope import Scope
-from pyro_causal.problem.costs import Tariff
+from pyro_causal.problem.costs import Tariff, cheapest_levels
 from pyro_causal.problem.history import History, Record
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, regions_of
 from pyro_causal.problem.values import Value
 
 # Ten trials at 0.1 must fit a budget of 1.
@@ -24,17 +24,21 @@ class Budget:
         self.total: float | None = None
         self._history = history
         self._former: dict[int, Mapping[str, Tariff]] = {}
-        self._use(problem.costs)
+        self._use(problem)
 
     def revise(self, problem: Problem) -> None:
         """The trials that have begun keep their prices."""
         begun = (record.number for record in self._history.records if record.has_begun)
         self._former = dict.fromkeys(begun, self._tariffs) | self._former
-        self._use(problem.costs)
+        self._use(problem)
 
-    def _use(self, tariffs: Mapping[str, Tariff]) -> None:
-        self._tariffs = tariffs
-        self._least = {name: min(tariff.amounts) for name, tariff in tariffs.items()}
+    def _use(self, problem: Problem) -> None:
+        self._tariffs = tariffs = problem.costs
+        self._cheapest = cheapest_levels(tariffs, regions_of(problem))
+        self._least = {
+            name: replace(tariff, function=None)(self._cheapest[name])
+            for name, tariff in self._tariffs.items()
+        }
 
     @property
     def spent(self) -> float:
@@ -74,8 +78,7 @@ class Budget:
         prices = (_price(self._tariffs[name], level) for name, level in levels.items())
         if self.total is None or sum(prices) <= self.left + held:
             return dict(levels)
-        tariffs = (self._tariffs[name] for name in levels)
-        return {t.name: t.levels[t.amounts.index(min(t.amounts))] for t in tariffs}
+        return {name: self._cheapest[name] for name in levels}
 
     def _entry_price(self, scope: Scope) -> float:
         """Its least cost; or if that is nothing, the cost of the cheapest tenth of its levels."""

@@ -1,6 +1,6 @@
 """What to optimise, and what may be changed and seen."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyro_causal.checks import as_count, as_mapping, as_names, listing, require_known
@@ -25,12 +25,15 @@ if TYPE_CHECKING:
 # so many for constants, and so many for policies, of which fewer turn out to be needed.
 _LARGE_GRAPH, _MOST_SEARCHED = 40, (100, 200)
 
+MOST_GRAPHS = 32
+
 
 class Problem:
     """Find the intervention on `system` that gives `target` its best mean.
 
     Args:
-        system: An `SCM`, or only a `CausalGraph` when the system is the real world.
+        system: An `SCM`, or only a `CausalGraph` when the system is the real world; or a list of
+            rival graphs over the same variables, if it is not known which is right.
         target: The variable to optimise.
         actions: The domain of each variable that may be set.
         direction: "maximize" or "minimize".
@@ -48,7 +51,8 @@ class Problem:
             `"A + B + C == 1"`. A trial sets all the actions that rules tie together, or none.
         required: Actions that every trial sets.
 
-    Each argument is also a read-only attribute, and `graph` is the system's graph.
+    Each argument is also a read-only attribute, and `graphs` holds the system's graph or its
+    rivals, of which `graph` is the first.
 
     Example:
         >>> from pyro_causal import Real
@@ -59,6 +63,7 @@ class Problem:
 
     system: "SCM | CausalGraph"
     graph: CausalGraph
+    graphs: tuple[CausalGraph, ...]
     target: str
     direction: str
     contexts: tuple[str, ...]
@@ -74,7 +79,7 @@ class Problem:
 
     def __init__(
         self,
-        system: "SCM | CausalGraph",
+        system: "SCM | CausalGraph | Sequence[CausalGraph]",
         target: str,
         actions: Mapping[str, Domain],
         direction: str,
@@ -91,6 +96,10 @@ class Problem:
         check_domains(actions)
         require_known(direction, ("maximize", "minimize"), "direction")
         contexts = None if contexts is None else as_names(contexts, "contexts")
+        rivals: tuple[CausalGraph, ...] = ()
+        if isinstance(system, Sequence):
+            system, *others = _as_rivals(system)
+            rivals = tuple(others)
         known = read_formulas(formulas, graph_of(system).nodes if formulas else (), actions)
         graph = graph_with(
             graph_of(system, target, actions, contexts or (), constraints, known), known
@@ -105,6 +114,7 @@ class Problem:
         vars(self).update(
             system=system,
             graph=graph,
+            graphs=(graph, *(graph_with(rival, known) for rival in rivals)),
             target=target,
             _actions=dict(actions),
             direction=direction,
@@ -156,6 +166,33 @@ class Problem:
         return f"Problem({self.direction} {self.target!r}, actions={self._actions})"
 
 
+def with_graph(problem: Problem, graph: CausalGraph) -> Problem:
+    """The same problem on just this graph, which has the same variables."""
+    if problem.graphs == (graph,):
+        return problem
+    other = Problem.__new__(Problem)
+    vars(other).update(vars(problem), system=graph, graph=graph, graphs=(graph,), _scopes={})
+    return other
+
+
+def _as_rivals(given: Sequence[CausalGraph]) -> list[CausalGraph]:
+    if isinstance(given, str) or not 0 < len(given) <= MOST_GRAPHS:
+        raise CausalError(
+            f"system must be an SCM, a CausalGraph, or a list of at least one and at most "
+            f"{MOST_GRAPHS} graphs. Read text or a file with read_graph."
+        )
+    for position, graph in enumerate(given):
+        if not isinstance(graph, CausalGraph):
+            raise CausalError(
+                f"Each of the rival graphs must be a CausalGraph, not {repr(graph)[:60]}. Make one "
+                "of a list of edges with CausalGraph, or of text with read_graph."
+            )
+        if graph in given[:position]:
+            raise CausalError(f"Entry {position} of the list is the same graph as an earlier one.")
+    names = dict.fromkeys(name for graph in given for name in graph.nodes)
+    return [CausalGraph(graph.edges, graph.confounded, names) for graph in given]
+
+
 def formulas_of(problem: Problem) -> Formulas:
     return problem._formulas
 
@@ -200,9 +237,15 @@ def reads_contexts(problem: Problem) -> bool:
         return bool(problem.contexts if scope is None else contexts_of(scope))
 
 
+def causes_in(problem: Problem) -> Names:
+    """The target, the constrained variables, and what causes them in any of its graphs."""
+    outcomes = [problem.target, *problem.constraints]
+    return NOTHING.union(*(diagram_of(graph).ancestors(outcomes) for graph in problem.graphs))
+
+
 def slips_in(problem: Problem) -> Iterator[str]:
     """Warnings of what is more often a slip in the graph than meant."""
-    causes = diagram_of(problem.graph).ancestors([problem.target, *problem.constraints])
+    causes = causes_in(problem)
     used = causes.union(*(r.names for r in problem._regions if not causes.isdisjoint(r.names)))
     if idle := [name for name in problem.actions if name not in used]:
         yield (

@@ -14,6 +14,7 @@ class Purpose(IntEnum):
     DESIGN = 2
     SIMULATION = 3
     STEP = 4
+    GRAPH = 5
 
 
 def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:

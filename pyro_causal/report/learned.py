@@ -41,9 +41,18 @@ class Learned:
     regressions: Mapping[str, Regression]
 
     @property
+    def computed(self) -> list[str]:
+        """The slots that a formula fills."""
+        mechanisms = (
+            (s, self.model.mechanism(self.plan[s].factor, s == self.target))
+            for s in self.slots[:MOST_MECHANISMS]
+        )
+        return [slot for slot, mechanism in mechanisms if mechanism and mechanism.formula]
+
+    @property
     def network(self) -> Network | None:
         """None unless every mechanism has been checked."""
-        is_whole = self.slots and len(self.regressions) == len(self.slots)
+        is_whole = self.slots and len(self.regressions) + len(self.computed) == len(self.slots)
         return self.model.network(self.plan, self.target) if is_whole else None
 
 

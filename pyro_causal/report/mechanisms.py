@@ -111,7 +111,9 @@ def _omissions(learned: Learned, left_out: Sequence[str], is_ranked: bool) -> It
         yield f"No cause of {learned.target} was set, or measured in most trials."
         return
     unfitted = [s for s in learned.slots[:MOST_MECHANISMS] if s not in learned.regressions]
-    if unfitted:
+    if computed := learned.computed:
+        yield f"Formulas give {names(computed)}, so nothing is learned or drawn there."
+    if unfitted := [slot for slot in unfitted if slot not in computed]:
         yield (
             f"Nothing is drawn for {names(unfitted)}. A mechanism needs {FEWEST_ROWS} rows that "
             "have its variable and all its inputs, some variation, and at most a few dozen inputs."

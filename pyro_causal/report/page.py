@@ -1,25 +1,33 @@
 """Putting a report together, and writing it."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from pyro_causal.checking import findings as checks
+from pyro_causal.checking.examination import Examination
 from pyro_causal.dynamic.study import BaseDynamicStudy, DynamicView
 from pyro_causal.errors import Conflict
+from pyro_causal.problem.problem import with_graph
 from pyro_causal.report import pictures, tables
 from pyro_causal.report.doubts import doubts_about
 from pyro_causal.report.findings import Findings, findings_of
-from pyro_causal.report.independences import FALSE_ALARMS, contradictions, observed, tried
 from pyro_causal.report.mechanisms import mechanisms_section
 from pyro_causal.report.summary import dynamic_summary, progress_words, summary_of
 from pyro_causal.study.study import BaseStudy
 from pyro_causal.study.view import view_of
 from pyro_causal.tables.disk import as_path, replace_file
 from pyro_causal.version import __version__
+from pyro_causal.wording import and_list
 
 _SIGNATURE, _DATABASE = b'<meta name="generator" content="pyro-causal', b"SQLite format 3\0"
+
+
+# The chance that a report on a true graph has any such warning.
+FALSE_ALARMS, _MOST_FINDINGS = 0.01, 5
 
 
 class Gist(NamedTuple):
@@ -69,20 +77,25 @@ def _head(path: Path) -> bytes:
 
 
 def _static(study: BaseStudy) -> dict[str, Any]:
-    view_of(study).catch_up()
-    found, graph = findings_of(study), study.problem.graph
+    (view := view_of(study)).catch_up()
+    found = findings_of(study)
     scope = None if found.best is None else found.best.scope
-    samples = [observed(graph, view_of(study).observations), tried(study, "trials")]
-    conflicts, tests = contradictions(samples)
+    conflicts, tests = _contradictions([view.examination()])
+    problem = with_graph(study.problem, view.stated_graph)
     return {
         "summary": summary_of(found),
         "progress": progress_words([found]),
         "lead_table": tables.policy_table(found),
         "pictures": list(pictures.result_pictures(found)),
-        "graphs": list(pictures.graph_pictures(study.problem, scope)),
+        "graphs": list(pictures.graph_pictures(problem, scope, conflicts)),
         "mechanisms": mechanisms_section(found),
         "evidence": [tables.evidence_table(found)],
-        "warnings": [*conflicts, *doubts_about(found)],
+        "warnings": [
+            *map(_words, conflicts),
+            *_rivals(study),
+            *view.repair_warnings,
+            *doubts_about(found),
+        ],
         "has_fit": found.best is not None,
         "tests": tests,
     }
@@ -90,9 +103,9 @@ def _static(study: BaseStudy) -> dict[str, Any]:
 
 def _dynamic(study: BaseDynamicStudy) -> dict[str, Any]:
     steps: list[Findings] = [findings_of(step) for step in study.studies]
-    samples = [tried(found.study, f"trials of step {n}") for n, found in enumerate(steps)]
-    conflicts, tests = contradictions(
-        [observed(study.problem.graph, DynamicView(study).trajectories), *samples]
+    observed = checks.examined(study.problem.graph, DynamicView(study).trajectories)
+    conflicts, tests = _contradictions(
+        [observed, *(view_of(s).examination() for s in study.studies)]
     )
     doubts = [
         f"Step {n}: {doubt}" for n, found in enumerate(steps) for doubt in doubts_about(found)
@@ -104,10 +117,30 @@ def _dynamic(study: BaseDynamicStudy) -> dict[str, Any]:
         "progress": progress_words(steps),
         "lead_table": tables.decisions_table(study, steps) or tables.policy_table(steps[-1]),
         "pictures": [*present, *pictures.step_pictures(study, steps)],
-        "graphs": list(pictures.graph_pictures(study.problem, None)),
+        "graphs": list(pictures.graph_pictures(study.problem, None, conflicts)),
         "mechanisms": next(filter(None, map(mechanisms_section, reversed(steps))), None),
         "evidence": [tables.evidence_table(found, f"Step {n}") for n, found in enumerate(steps)],
-        "warnings": [*conflicts, *doubts],
+        "warnings": [*map(_words, conflicts), *doubts],
         "has_fit": any(found.best for found in steps),
         "tests": tests,
     }
+
+
+def _contradictions(examinations: Sequence[Examination]) -> tuple[list[checks.Finding], int]:
+    """With the number of tests."""
+    level = FALSE_ALARMS / len(examinations)
+    found = [f for each in examinations for f in checks.findings_of(each, level, _MOST_FINDINGS)]
+    return found[:_MOST_FINDINGS], sum(len(each.p) for each in examinations)
+
+
+def _words(finding: checks.Finding) -> str:
+    return f"The data contradict the graph. {finding.finding} {finding.remedy}"
+
+
+def _rivals(study: BaseStudy) -> list[str]:
+    if len(weights := study.graph_weights()) == 1:
+        return []
+    return [
+        f"The problem's graphs have the probabilities {and_list(f'{w:.0%}' for w in weights)}. "
+        "The recommendation weighs them; the pictures and the tests are of the likeliest."
+    ]

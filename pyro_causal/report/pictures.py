@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyro_causal import plots
+from pyro_causal.checking.findings import Finding
 from pyro_causal.dynamic.study import BaseDynamicStudy
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.scope import Scope, contexts_of
@@ -93,14 +94,25 @@ def step_pictures(study: BaseDynamicStudy, steps: Sequence[Findings]) -> Iterato
         yield from _policy_pictures(own, best)
 
 
-def graph_pictures(problem: Problem | DynamicProblem, scope: Scope | None) -> Iterator[Picture]:
+def graph_pictures(
+    problem: Problem | DynamicProblem, scope: Scope | None, findings: Sequence[Finding]
+) -> Iterator[Picture]:
     """None of a graph that is too large to read."""
     if len(problem.graph.edges) > _MOST_EDGES:
         return
-    views: list[tuple[str, Scope | None]] = [("The causal graph, which all results assume.", None)]
-    views += [("The graph under the recommendation.", scope)] if scope else []
-    for caption, view in views:
-        sketch = sketch_for(problem, view)
+    widened = problem.graph
+    for finding in findings:
+        # The edges of separate findings may make a cycle.
+        with suppress(CausalError):
+            widened = finding.added_to(widened)
+    caption = "The causal graph, which all results assume."
+    if widened != problem.graph:
+        caption = "The causal graph, with the links that would explain what contradicts it."
+    sketches = [(caption, sketch_for(problem, None, widened))]
+    sketches += (
+        [("The graph under the recommendation.", sketch_for(problem, scope))] if scope else []
+    )
+    for caption, sketch in sketches:
         if len(sketch.boxes) + len(sketch.arrows) <= _MOST_SHAPES:
             yield _picture(caption, partial(draw_sketch, sketch), size_of(sketch))
 

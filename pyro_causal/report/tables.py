@@ -109,6 +109,8 @@ def problem_table(problem: Problem | DynamicProblem) -> Table:
     rows += [
         [name, f"must have a mean that is {ends}"] for name, ends in problem.constraints.items()
     ]
+    rows += [[name, "is set in every trial"] for name in problem.required]
+    rows += [[rule, "is a rule for the levels"] for rule in problem.rules]
     if isinstance(problem, DynamicProblem):
         rows += [[name, "may be read by a step's policy"] for name in problem.contexts]
     return Table(("Variable", "Role"), [[problem.target, f"is to be {problem.direction}d"], *rows])
@@ -118,7 +120,9 @@ def _domain_words(domain: Domain) -> str:
     if isinstance(domain, Categorical):
         return f"one of {listing(domain.choices)}"
     kind = "a whole number" if isinstance(domain, Integer) else "any number"
-    return f"{kind} from {domain.low:g} to {domain.high:g}"
+    is_stepped = domain.step != (1 if isinstance(domain, Integer) else None)
+    steps = f", in steps of {domain.step:g}" if is_stepped else ""
+    return f"{kind} from {domain.low:g} to {domain.high:g}{steps}"
 
 
 def _cell(estimate: Estimate | None) -> str:

@@ -1,6 +1,7 @@
 """Checking a method's scopes against its problem."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import combinations
 from typing import Protocol
 
@@ -8,7 +9,7 @@ from pyro_causal.checks import listing, require_known
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import diagram_of, known_names
 from pyro_causal.graph.scope import Scope, contexts_of, require_acyclic
-from pyro_causal.problem.problem import Problem, regions_of
+from pyro_causal.problem.problem import Problem, regions_of, with_graph
 from pyro_causal.search.method import ScopeLike
 
 
@@ -72,6 +73,11 @@ def _require_tied(scope: Scope, names: Sequence[str]) -> None:
 
 
 def require_possible(scope: Scope, problem: Problem) -> None:
+    """In any one of the problem's graphs."""
+    for rival in problem.graphs[1:]:
+        with suppress(CausalError):
+            require_possible(scope, with_graph(problem, rival))
+            return
     seen = known_names(problem.graph, contexts_of(scope), "context")
     for action in scope:
         require_known(action, problem.actions, "action")

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 
@@ -10,10 +10,12 @@ from pyro_causal.checks import listing
 from pyro_causal.errors import Conflict
 from pyro_causal.problem.dynamic import DynamicProblem
 from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.safeguards import Safeguards
 from pyro_causal.problem.values import Value
 from pyro_causal.storage.methods import describe_method, is_same_method
 from pyro_causal.storage.problems import differences, problem_data, problem_from, version_for
 from pyro_causal.storage.versions import (
+    DOUBTED_GRAPHS,
     MEASUREMENTS,
     upgraded_data,
     versioned_text,
@@ -31,8 +33,10 @@ class Definition:
     observations: Mapping[str, Sequence[Value]]
     identity: str = field(default_factory=lambda: secrets.token_hex(16))
     has_prior: bool = False
+    safeguards: Safeguards = field(default_factory=Safeguards)
 
     def to_text(self) -> str:
+        is_usual = self.safeguards == Safeguards()
         has_gaps = any(None in column for column in self.observations.values())
         return versioned_text(
             {
@@ -45,8 +49,11 @@ class Definition:
                 "release": __version__,
                 "time": datetime.now(UTC).isoformat(),
             }
-            | ({"has_prior": True} if self.has_prior else {}),
-            max(version_for(self.problem), MEASUREMENTS if has_gaps else 1),
+            | ({"has_prior": True} if self.has_prior else {})
+            | ({} if is_usual else {"safeguards": asdict(self.safeguards)}),
+            max(version_for(self.problem), MEASUREMENTS if has_gaps else 1)
+            if is_usual
+            else DOUBTED_GRAPHS,
         )
 
     @classmethod
@@ -54,7 +61,7 @@ class Definition:
         data = upgraded_data(text)
         problem = problem_from(data["problem"])
         rest = data["seed"], data["observations"], data["identity"], data.get("has_prior", False)
-        return cls(problem, data["method"], *rest)
+        return cls(problem, data["method"], *rest, Safeguards(**data.get("safeguards", {})))
 
     def require_same(self, given: "Definition", place: str, adopts_seed: bool = False) -> None:
         """Refuse to join this stored study with another's definition."""
@@ -66,6 +73,9 @@ class Definition:
             found.append("its method is {}, not {}".format(*methods))
         if self.seed != given.seed and not adopts_seed:
             found.append(f"its seed is {self.seed}, not {given.seed}")
+        for name, value in asdict(self.safeguards).items():
+            if value != getattr(given.safeguards, name):
+                found.append(f"its {name} is {value}, not {getattr(given.safeguards, name)}")
         ours, theirs = self.observations, given.observations
         if columns := [name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name)]:
             found.append(f"its observations differ in {listing(columns)}")

@@ -9,15 +9,14 @@ from pyro_causal.problem.problem import Problem, formulas_of
 from pyro_causal.problem.rules import Rule
 from pyro_causal.storage.costs import cost_data, cost_from, is_same_cost
 from pyro_causal.storage.plain import LATER_DOMAINS, Data, domain_data, domain_from
-from pyro_causal.storage.versions import DESIGN_SPACES, DYNAMIC_POLICIES, FORMULAS
+from pyro_causal.storage.versions import DESIGN_SPACES, DOUBTED_GRAPHS, DYNAMIC_POLICIES, FORMULAS
 
 _OF_A_DESIGN = ("rules", "required")
 
 
 def problem_data(problem: Problem | DynamicProblem) -> Data:
-    graph = problem.graph
     data = {
-        "graph": {"nodes": graph.nodes, "edges": graph.edges, "confounded": graph.confounded},
+        "graph": _graph_data(problem.graph),
         "target": problem.target,
         "direction": problem.direction,
         "actions": {name: domain_data(domain) for name, domain in problem.actions.items()},
@@ -29,11 +28,14 @@ def problem_data(problem: Problem | DynamicProblem) -> Data:
     data |= {key: value for key in _OF_A_DESIGN if (value := getattr(problem, key))}
     if isinstance(problem, DynamicProblem):
         return data | {"steps": problem.steps}
+    data |= {"rivals": [*map(_graph_data, problem.graphs[1:])]} if problem.graphs[1:] else {}
     return data | {"narrow": problem.narrow} | ({"formulas": f} if (f := problem.formulas) else {})
 
 
 def version_for(problem: Problem | DynamicProblem) -> int:
     """The first format that can hold it."""
+    if isinstance(problem, Problem) and len(problem.graphs) > 1:
+        return DOUBTED_GRAPHS
     kinds = {domain_data(domain)["kind"] for domain in problem.actions.values()}
     if problem.rules or problem.required or not kinds.isdisjoint(LATER_DOMAINS):
         return DESIGN_SPACES
@@ -43,9 +45,12 @@ def version_for(problem: Problem | DynamicProblem) -> int:
 
 
 def problem_from(data: Data) -> Problem | DynamicProblem:
-    graph = CausalGraph(data["graph"]["edges"], data["graph"]["confounded"], data["graph"]["nodes"])
+    graphs = [
+        CausalGraph(g["edges"], g["confounded"], g["nodes"])
+        for g in (data["graph"], *data.get("rivals", ()))
+    ]
     actions = {name: domain_from(domain) for name, domain in data["actions"].items()}
-    roles = graph, data["target"], actions, data["direction"]
+    roles = data["target"], actions, data["direction"]
     is_dynamic = "steps" in data
     options: dict[str, Any] = {
         "costs": {
@@ -57,9 +62,11 @@ def problem_from(data: Data) -> Problem | DynamicProblem:
         **{key: data.get(key, ()) for key in _OF_A_DESIGN},
     }
     if is_dynamic:
-        return DynamicProblem(*roles, data["steps"], contexts=data.get("contexts", ()), **options)
+        return DynamicProblem(
+            graphs[0], *roles, data["steps"], contexts=data.get("contexts", ()), **options
+        )
     return Problem(
-        *roles, data["contexts"], data["narrow"], formulas=data.get("formulas"), **options
+        graphs, *roles, data["contexts"], data["narrow"], formulas=data.get("formulas"), **options
     )
 
 
@@ -67,7 +74,8 @@ def differences(stored: Problem | DynamicProblem, given: Problem | DynamicProble
     """The arguments that differ. The order in which variables were named does not count."""
     ours, theirs = problem_data(stored), problem_data(given)
     for data, problem in ((ours, stored), (theirs, given)):
-        data["graph"] = problem.graph
+        data["graph"] = problem.graphs if isinstance(problem, Problem) else problem.graph
+        data.pop("rivals", None)
         data |= {key: frozenset(data[key]) for key in ("contexts", "narrow") if key in data}
         data["required"] = frozenset(problem.required)
         data["rules"] = {Rule(text, problem.actions).expression for text in problem.rules}
@@ -78,6 +86,10 @@ def differences(stored: Problem | DynamicProblem, given: Problem | DynamicProble
     if all(is_same_cost(old[name], new[name]) for name in old.keys() & new.keys()):
         del ours["costs"]
     return [key for key in ours if ours[key] != theirs[key]]
+
+
+def _graph_data(graph: CausalGraph) -> Data:
+    return {"nodes": graph.nodes, "edges": graph.edges, "confounded": graph.confounded}
 
 
 def _tariffs(problem: Problem | DynamicProblem) -> dict[str, Tariff]:

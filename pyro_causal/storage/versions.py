@@ -15,6 +15,8 @@ DYNAMIC_POLICIES = 2
 MEASUREMENTS = 3
 # Version 4 has formulas, version 5 revisions of the problem, and version 6 design spaces.
 FORMULAS, REVISIONS, DESIGN_SPACES = 4, 5, 6
+# Version 7 has rival graphs, audits, and studies that are not to be repaired.
+DOUBTED_GRAPHS = 7
 
 
 def _unchanged(data: Data) -> Data:
@@ -24,7 +26,7 @@ def _unchanged(data: Data) -> Data:
 
 # The first takes an entry of any kind from version 1 to 2, and so on. A new kind of entry, or a
 # change that an older release would misread, adds one. None is ever edited.
-UPGRADES: list[Callable[[Data], Data]] = [_unchanged] * 5
+UPGRADES: list[Callable[[Data], Data]] = [_unchanged] * 6
 
 
 class TooNew(Exception):

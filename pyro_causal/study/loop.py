@@ -1,22 +1,29 @@
 """The state behind a study, and the steps that change it. No torch until a search is needed."""
 
+import math
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import UNBOUNDED, Estimate
+from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.graph.scope import Scope, Stage
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import Budget, as_budget
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.prior_model import PriorModel
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, regions_of, with_graph
+from pyro_causal.problem.region import broken_rules
+from pyro_causal.problem.safeguards import Safeguards
+from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
 from pyro_causal.problem.warp import Warp
 from pyro_causal.storage.definition import Definition
@@ -34,8 +41,11 @@ from pyro_causal.study.oddities import (
     withheld_words,
 )
 from pyro_causal.study.screening import Screen, Screened, warnings_of
+from pyro_causal.study.working_graph import WorkingGraph, repair_words
 
 if TYPE_CHECKING:
+    from pyro_causal.checking.examination import Examination
+    from pyro_causal.checking.repairs import Repair
     from pyro_causal.search.base import Best, Search
     from pyro_causal.search.joint.method import JointMethod
     from pyro_causal.search.method import Method
@@ -46,6 +56,9 @@ Storage: TypeAlias = str | os.PathLike[str]
 Change: TypeAlias = Record | Correction
 # Gives what a search needs beside the trials, when one is first built.
 Recipe: TypeAlias = Callable[[], tuple[AnyMethod, Background]]
+
+_NONE = Safeguards(repair=False)
+_ENOUGH_OBSERVED = 100
 
 
 @dataclass(frozen=True)
@@ -78,10 +91,13 @@ class _Built:
     search: "Search"
     history: Screened
     screen: Screen
+    problem: Problem
     told: int = 0
 
     def can_go_on_to(self, screen: Screen) -> bool:
         """A search takes it that complete trials never change."""
+        if self.search.shortlist and self.search.shortlist.is_outdated:
+            return False
         if screen is not self.screen or screen.verdict.warp != self.history.verdict.warp:
             return False
         now = [reading for reading in screen.verdict.readings if reading.position < self.told]
@@ -104,14 +120,16 @@ class Loop:
         seed: int,
         recipe: Recipe,
         prior_for: Callable[[Problem], PriorModel | None] | None = None,
+        safeguards: Safeguards = _NONE,
     ) -> None:
         self.ledger, self.journal, self.seed, self.recipe = ledger, journal, seed, recipe
-        self._prior_for = prior_for
+        self._prior_for, self.safeguards = prior_for, safeguards
+        self._working: WorkingGraph | None = None
         self._built: _Built | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy builds its own search from the trials, as a loaded study does.
-        return vars(self) | {"_built": None}
+        return vars(self) | {"_built": None, "_working": None}
 
     def move_to(self, storage: Storage, adopts_seed: bool) -> None:
         """Store this study, which has no trial yet, or join the one that is there."""
@@ -119,7 +137,7 @@ class Loop:
 
         (method, background), ledger, budget = self.recipe(), self.ledger, self.ledger.budget.total
         ours = Definition(ledger.problem, method_data(method), self.seed, background.observations)
-        ours = replace(ours, has_prior=background.prior is not None)
+        ours = replace(ours, has_prior=background.prior is not None, safeguards=self.safeguards)
         journal = StoredJournal(storage, ours, [NewBudget(budget, step=0)])
         stored = journal.definition
         if isinstance(stored.problem, Problem):
@@ -159,20 +177,77 @@ class Loop:
 
     @property
     def search(self) -> "Search":
-        ledger, built = self.ledger, self._built
+        ledger, built, problem = self.ledger, self._built, self._problems()[-1]
         verdict = ledger.screen.verdict
-        if built is None or not built.can_go_on_to(ledger.screen):
+        if built is None or built.problem is not problem or not built.can_go_on_to(ledger.screen):
             history = ledger.screened
             search = self._search_for(
-                ledger.problem, self.background, history, ledger.budget, verdict.warp
+                problem, self.background, history, ledger.budget, verdict.warp
             )
-            built = self._built = _Built(search, history, ledger.screen)
+            built = self._built = _Built(search, history, ledger.screen, problem)
         built.history.verdict, built.told = verdict, len(ledger.usable.completed)
         return built.search
 
+    @property
+    def repairs(self) -> list["Repair"]:
+        working = self._working_graph()
+        return working.repairs.made(self.ledger.usable.completed) if working else []
+
+    def graph_weights(self) -> list[float]:
+        if len(graphs := self.ledger.problem.graphs) == 1:
+            return [1.0]
+        from pyro_causal.mechanisms.evidence import graph_weights
+
+        return graph_weights(graphs, self.background.records, self.ledger.screened.completed)
+
+    @property
+    def working_problem(self) -> Problem:
+        """With the repaired graph, or with the likeliest of several."""
+        if len(graphs := self.ledger.problem.graphs) == 1:
+            return self._problems()[-1]
+        weights = self.graph_weights()
+        return with_graph(self.ledger.problem, graphs[weights.index(max(weights))])
+
+    @property
+    def stated_graph(self) -> CausalGraph:
+        """The problem's, or the likeliest of several."""
+        problem = self.ledger.problem
+        return (self.working_problem if len(problem.graphs) > 1 else problem).graph
+
+    def examination(self) -> "Examination":
+        """The tests of that graph by all the data."""
+        from pyro_causal.checking.findings import examined
+
+        problem, rows = self.ledger.problem, (self.ledger.observations, self.ledger.usable.records)
+        return examined(self.stated_graph, *rows, problem.target, problem.formulas)
+
+    def search_with(self, scopes: Collection[Scope]) -> "Search":
+        """The present search, unless only one from before a repair has any of these scopes."""
+        ledger = self.ledger
+        earlier = (
+            self._search_of(problem, self.background, ledger.usable, ledger.screen)
+            for problem in reversed(self._problems()[:-1])
+        )
+        fitting = (s for s in chain([self.search], earlier) if any(x in s.scopes for x in scopes))
+        return next(fitting, self.search)
+
+    def _problems(self, history: History | None = None) -> list[Problem]:
+        working, history = self._working_graph(), history or self.ledger.usable
+        return working.problems(history.completed) if working else [self.ledger.problem]
+
+    def _working_graph(self) -> WorkingGraph | None:
+        ledger, stored = self.ledger, self.journal.definition
+        # A stored method is looked at as data, which needs no torch.
+        method = stored.method if stored else self.recipe()[0]
+        if not self.safeguards.repair or method != "auto" or len(ledger.problem.graphs) > 1:
+            return None
+        if self._working is None or self._working.problem is not ledger.problem:
+            self._working = WorkingGraph(ledger.problem, ledger.observations)
+        return self._working
+
     def search_on(self, history: History, screen: Screen) -> "Search":
         """A search of trials that are not the present ones, without a budget."""
-        return self._search_of(self.ledger.problem, self.background, history, screen)
+        return self._search_of(self._problems(history)[-1], self.background, history, screen)
 
     def scopes_for(self, problem: Problem) -> list[Scope]:
         """Those that the method would search under another problem."""
@@ -188,11 +263,11 @@ class Loop:
     def remaining(self, best: "Best") -> Callable[[], Estimate] | Estimate:
         """Gives how much more than `best` could be gained, whatever is told in the meantime."""
         ledger, screen = self.ledger, self.ledger.screen
-        if screen.has_open_payoff:
+        if screen.has_open_payoff or self.search_with([best.policy.scope]) is not self.search:
             return UNBOUNDED
         records, told = [*ledger.usable.records], [*ledger.usable.completed]
         confirmed, unfinished = screen.confirmed, ledger.usable.unfinished()
-        problem, background = ledger.problem, self.background
+        problem, background = self._problems()[-1], self.background
 
         def compute() -> Estimate:
             now = ledger.usable
@@ -233,10 +308,17 @@ class Loop:
 
     def finish(self, decide: Callable[[], Sequence[Change]], is_slow: bool = False) -> list[Record]:
         """As `keep`, for trials with outcomes, and with warnings of what is odd in those."""
-        known = self.latest.screen.verdict.keys
+        known, told = self.latest.screen.verdict.keys, len(self.ledger.usable.completed)
         records = self.keep(decide, is_slow)
         self.warn_of(records, known)
+        self.warn_of_repairs(since=told + 1)
         return records
+
+    def warn_of_repairs(self, since: int) -> None:
+        """Of those made once `since` trials or more were complete, so that each is said once."""
+        for repair in self.repairs:
+            if repair.count >= since:
+                warn(repair_words(repair))
 
     def warn_of(
         self, records: Sequence[Record], known: Collection[tuple[int, str, bool]] = ()
@@ -274,14 +356,35 @@ class Loop:
     def next_record(self) -> Record:
         number = len(self.ledger.history.records)
         search, ledger = self.search, self.ledger
+        if self.safeguards.audits(number) and not ledger.problem.required:
+            # A trial that costs nothing is no way to go on without a budget.
+            ledger.budget.affordable(search.scopes)
+            return ledger.budget.charged(self._audit(number))
         if search.is_adaptive and (old := ledger.screen.rerun()) and old.scope in search.scopes:
             again = ledger.budget.charged(Record(number, old.scope, plan=old.actions))
             domains = ledger.problem.actions
             is_allowed = all(holds(domains[name], level) for name, level in old.actions.items())
+            is_allowed &= not broken_rules(regions_of(ledger.problem), old.actions)
             if is_allowed and again.cost <= ledger.budget.left:
                 return again
         scope, plan = search.start(number)
         return ledger.budget.charged(Record(number, scope, plan=plan))
+
+    def _audit(self, number: int) -> Record:
+        """It leaves the system alone, unless observations have long shown that.
+
+        It then sets the actions at random, since only that can reveal the effect of one which the
+        graph says is never worth setting.
+        """
+        problem, tried = self.ledger.problem, frozenset().union(*self.search.scopes)
+        is_free = not problem.rules and (problem.max_actions or math.inf) >= len(problem.actions)
+        if self.background.rows >= _ENOUGH_OBSERVED and is_free and tried != problem.actions.keys():
+            space = ActionSpace(problem.actions)
+            levels = space.values(stream(self.seed, Purpose.ACTIONS, number).random(space.size))
+            probe = Record(number, Scope(dict.fromkeys(levels, ())), plan=levels)
+            if self.ledger.budget.charged(probe).cost <= self.ledger.budget.left:
+                return probe
+        return Record(number, Scope())
 
     def ask_within(self, trials: int) -> Trial | None:
         """A new trial, unless all workers together have asked for `trials`."""
@@ -315,8 +418,9 @@ class Loop:
         if record.plan:
             return {name: record.plan[name] for name in stage.actions}
         scope = self.ledger.usable.records[record.number].scope
-        is_searched = scope in self.search.scopes and stage in self.search.stages(scope)
-        levels = self.search.choose_actions(record.number, stage, known) if is_searched else {}
+        search = self.search_with([scope])
+        is_searched = scope in search.scopes and stage in search.stages(scope)
+        levels = search.choose_actions(record.number, stage, known) if is_searched else {}
         if not levels:
             raise CausalError(
                 f"Trial {record.number} was asked for before the problem or the method changed, "

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 from pyro_causal.problem.domains import Categorical, Domain, holds
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, always_set
 from pyro_causal.problem.values import Value, is_usable
 
 # Distances beyond a bound, as shares of the domain's width.
@@ -47,7 +47,9 @@ def doubts_from(observations: Mapping[str, Sequence[Value]], problem: Problem) -
     """One for each action of which many observed values lie clearly outside its domain."""
     doubts = []
     for name, domain in problem.actions.items():
-        column = () if name in problem.narrow else observations.get(name, ())
+        column = (
+            () if name in always_set(problem).union(problem.narrow) else observations.get(name, ())
+        )
         column = [value for value in column if value is not None]
         outside = sum(_excess(domain, value) > _CLEAR for value in column)
         if outside >= max(_FEWEST_CLEAR, len(column) / 3):

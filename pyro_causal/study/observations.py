@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError
-from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
+from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.problem.domains import Categorical, text_choices
 from pyro_causal.problem.formulas import computed
-from pyro_causal.problem.problem import Problem, formulas_of
+from pyro_causal.problem.problem import Problem, causes_in, formulas_of
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.study.spellings import choice_spelt
 from pyro_causal.tables import TableSource, read_table
@@ -21,7 +21,7 @@ FEWEST_ROWS = 3
 
 def read_observations(source: TableSource, problem: Problem) -> dict[str, list[Value]]:
     """The target, the constrained variables and their causes, and any context that has a column."""
-    needed = diagram_of(problem.graph).ancestors([problem.target, *problem.constraints])
+    needed = causes_in(problem)
     names = [name for name in problem.graph.nodes if name in needed or name in problem.contexts]
     table = read_table(source, names, text=text_choices(problem.actions))
     for name, domain in problem.actions.items():

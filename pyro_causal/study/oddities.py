@@ -13,7 +13,8 @@ from pyro_causal.graph.scope import contexts_of
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.formulas import computed
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem, formulas_of
+from pyro_causal.problem.problem import Problem, formulas_of, regions_of
+from pyro_causal.problem.region import broken_rules
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.wording import and_list, counted, level_words
 
@@ -21,6 +22,7 @@ from pyro_causal.wording import and_list, counted, level_words
 # trials and for one. Few trials leave out more of what is usual.
 _FAR, _FAR_FOR_FEW = 0.25, 4.0
 _LAST_TRIALS = 10
+_SLACK = 0.002
 
 
 def stray_levels(records: Sequence[Record], problem: Problem) -> Iterator[str]:
@@ -34,6 +36,15 @@ def stray_levels(records: Sequence[Record], problem: Problem) -> Iterator[str]:
                 f"{strays[0].number}{others}. It is kept as given. If that is a slip or another "
                 "unit, correct it."
             )
+    # Levels that were weighed out are seldom exact, so only a clear breach is worth a word.
+    faults = ((r, broken_rules(regions_of(problem), r.actions, _SLACK)) for r in records)
+    if breaches := [(record, rules) for record, rules in faults if rules]:
+        (first, rules), more = breaches[0], len(breaches) - 1
+        yield (
+            f"The levels of trial {first.number} break the rule {rules[0]!r}"
+            f"{f', and those of {more:,} more break a rule' * bool(more)}. They are kept as given. "
+            "If that is a slip, correct it."
+        )
 
 
 def miscalculations(records: Sequence[Record], problem: Problem) -> Iterator[str]:

@@ -10,7 +10,8 @@ from pyro_causal.graph.scope import Scope, contexts_of, in_order
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.formulas import sources
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem, formulas_of
+from pyro_causal.problem.problem import Problem, formulas_of, regions_of, slips_in
+from pyro_causal.problem.region import broken_rules
 from pyro_causal.problem.values import Value, is_usable, plain
 from pyro_causal.storage.entries import Entry, Progress, Revision
 from pyro_causal.storage.problems import differences
@@ -53,7 +54,8 @@ def revise(loop: Loop, problem: object, past: object) -> None:
 
     ledger.originals.append(problem)
     if loop.journal.change(decide):
-        for warning in (*_of_dropped_causes(ledger), *_of_idle_data(ledger, scopes)):
+        of_trials = *_of_dropped_causes(ledger), *_of_idle_data(ledger, scopes)
+        for warning in (*slips_in(problem), *of_trials):
             warn(warning)
 
 
@@ -177,10 +179,11 @@ def _of_idle_data(ledger: Ledger, scopes: Sequence[Scope]) -> Iterator[str]:
         record.number
         for record in pending
         if not all(holds(domains[n], v) for n, v in record.actions.items() if n in domains)
+        or broken_rules(regions_of(problem), record.actions)
     ]:
         yield (
-            f"Pending levels lie outside the new domains, in {numbered('trial', strays)}. They "
-            "stay as they were given. Fail any trial that should no longer be run."
+            f"Pending levels are outside the new domains or rules, in {numbered('trial', strays)}. "
+            "They stay as they were given. Fail any trial that should no longer be run."
         )
     if ledger.first_observations and not ledger.observations:
         yield (

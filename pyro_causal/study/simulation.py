@@ -110,7 +110,12 @@ class Simulator:
 
     def _run(self, trial: Trial) -> None:
         # A method that asks for an observation wants one unit, not a mean.
-        samples = 1 if loop_of(self.study).search.observes and not trial.scope else self.samples
+        loop = loop_of(self.study)
+        observes = not trial.scope and (
+            loop.search.observes or loop.safeguards.audits(trial.number)
+        )
+        # A repair may open a scope with contexts, of which each unit has its own.
+        samples = 1 if observes or contexts_of(trial.scope) else self.samples
         if not contexts_of(trial.scope):
             policy: dict[str, object] = {
                 name: for_model(self.labels, name, value) for name, value in trial.act().items()

@@ -1,12 +1,12 @@
 """One optimisation, driven by ask and tell. Nothing loads torch until a search is needed."""
 
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from pyro_causal.checks import as_count, as_mapping, as_seed, require_known
+from pyro_causal.checks import as_count, as_mapping, as_seed, listing, require_known
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, briefly, contexts_of
@@ -15,7 +15,8 @@ from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import as_budget
 from pyro_causal.problem.history import STATES, Record, is_same
 from pyro_causal.problem.prior_model import PriorModel
-from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.problem import Problem, slips_in
+from pyro_causal.problem.safeguards import Safeguards
 from pyro_causal.problem.values import plain
 from pyro_causal.storage.entries import Correction
 from pyro_causal.storage.journal import Journal
@@ -36,12 +37,12 @@ if TYPE_CHECKING:
     from pyro.contrib.gp.models import GPModel
 
     from pyro_causal.data.prior import Prior
-    from pyro_causal.data.prior.model import BoundPrior
     from pyro_causal.scm.model import SCM
     from pyro_causal.search.base import Search
-    from pyro_causal.search.belief.search import PriorSearch
 
 StudyKind = TypeVar("StudyKind", bound="BaseStudy")
+
+_SURE_OF_A_GRAPH = 0.9
 
 
 def _ingredients(method: AnyMethod, background: Background) -> tuple[AnyMethod, Background]:
@@ -69,20 +70,30 @@ class BaseStudy:
         *,
         budget: float | None = None,
         prior: "Prior | None" = None,
+        repair: bool = True,
+        audit: float = 0.0,
     ) -> None:
         if not isinstance(problem, Problem):
             raise CausalError(f"A study needs a Problem, not {problem!r}; see pyro_causal.Problem.")
-        seed, budget = as_seed(seed), as_budget(budget)
+        seed, budget, safeguards = as_seed(seed), as_budget(budget), Safeguards(repair, audit)
+        if audit and problem.required:
+            raise CausalError(
+                f"An audit leaves every action alone, but {listing(problem.required)} is required "
+                "in every trial. Leave out audit, and give observations if there are any."
+            )
         columns = {} if observations is None else read_observations(observations, problem)
         ledger, drawn = Ledger(problem, columns), secrets.randbits(63) if seed is None else seed
         ledger.budget.total = budget
         # Not a lambda, which could not be sent to another process.
         recipe = partial(_ingredients, method, Background(columns, prior=bound(prior, problem)))
-        self._loop = Loop(ledger, Journal(ledger.apply), drawn, recipe, partial(bound, prior))
+        self._loop = Loop(
+            ledger, Journal(ledger.apply), drawn, recipe, partial(bound, prior), safeguards
+        )
         # This refuses a bad method before anything is stored.
         doubts = doubts_from(columns, problem) if self._search.is_pruned else []
-        for doubt in (*doubts, *gaps_among(columns)):
+        for doubt in (*slips_in(problem), *doubts, *gaps_among(columns)):
             warn(doubt)
+        self._loop.warn_of_repairs(since=0)
         if storage is not None:
             self._loop.move_to(storage, adopts_seed=seed is None)
 
@@ -315,7 +326,8 @@ class BaseStudy:
         """
         ledger = self._loop.latest
         self._loop.warn_of([])
-        best, kinds = self._search.best(), dict(ledger.reader.kinds)
+        search = self._loop.search_with({record.scope for record in ledger.usable.completed})
+        best, kinds = search.best(), dict(ledger.reader.kinds)
         policy, remaining = best.policy, Deferred(self._loop.remaining(best))
         return Recommendation(
             policy.scope, best.value, policy, kinds, best.means, ledger.aliases, remaining
@@ -384,20 +396,33 @@ class BaseStudy:
         """
         from pyro_causal.data.fitted.study_scm import StudySCM
         from pyro_causal.data.fitted.trials import Trials
+        from pyro_causal.search.belief.search import PriorSearch
 
         trials, background = self._loop.latest.screened.completed, self._loop.background
-        if background.prior is not None and (own := self._own_model(background, trials)):
-            return own
-        return StudySCM(Trials(self.problem, background, trials, self.seed))
+        if isinstance(search := self._search, PriorSearch) and (own := search.own_model()):
+            return cast("SCM", own)
+        if (weight := max(self._loop.graph_weights())) < _SURE_OF_A_GRAPH:
+            warn(
+                f"This model follows the likeliest graph, whose probability is only {weight:.0%}. "
+                "Its errors leave out the others."
+            )
+        return StudySCM(Trials(self._loop.working_problem, background, trials, self.seed))
 
-    def _own_model(self, background: Background, trials: Sequence[Record]) -> "SCM | None":
-        """None for a prior that is contradicted, and that has no parameter to report."""
-        prior = cast("BoundPrior", background.prior)
-        if doubt := cast("PriorSearch", self._search).contradiction():
-            warn(doubt)
-        if doubt and not prior.has_parameters:
-            return None
-        return prior.scm_given([*background.records, *trials], self.seed)
+    def check_graph(self) -> "pd.DataFrame":
+        """What the observations and the trials show against the problem's graph, worst first.
+
+        It is as `check_graph`, and also tests that a mechanism stays the same under each scope. Of
+        several graphs, the likeliest is tested.
+        """
+        from pyro_causal.checking.findings import FALSE_ALARMS, MOST_FINDINGS, findings_of, frame_of
+
+        self._loop.journal.catch_up()
+        return frame_of(findings_of(self._loop.examination(), FALSE_ALARMS, MOST_FINDINGS))
+
+    def graph_weights(self) -> list[float]:
+        """The probability of each of the problem's graphs, in their order."""
+        self._loop.journal.catch_up()
+        return self._loop.graph_weights()
 
     def diagnostics(self) -> dict[str, float]:
         """Figures about a surrogate that covers several sets; empty for other methods.

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 from pyro_causal.estimate import Estimate
+from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.graph.scope import Scope, Stage, contexts_of, in_order
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.history import History, Record, State
@@ -15,10 +16,12 @@ from pyro_causal.study.ledger import Revised
 from pyro_causal.study.loop import Trial
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import BaseStudy, loop_of
+from pyro_causal.study.working_graph import repair_words
 
 if TYPE_CHECKING:
     import numpy as np
 
+    from pyro_causal.checking.examination import Examination
     from pyro_causal.gp.transforms import RewardScale
     from pyro_causal.mechanisms.model import LearnedModel
     from pyro_causal.search.base import Best, Residual
@@ -139,6 +142,17 @@ class StudyView:
         return [{"seen": seen, "set": best.act(seen)} for seen in contexts]
 
     @property
+    def repair_warnings(self) -> list[str]:
+        return [*map(repair_words, self._loop.repairs)]
+
+    @property
+    def stated_graph(self) -> CausalGraph:
+        return self._loop.stated_graph
+
+    def examination(self) -> "Examination":
+        return self._loop.examination()
+
+    @property
     def is_pruned(self) -> bool:
         return self._loop.search.is_pruned
 
@@ -166,7 +180,7 @@ class StudyView:
         from pyro_causal.gp.transforms import RewardScale
         from pyro_causal.mechanisms.model import LearnedModel
 
-        problem = self._ledger.problem
+        problem = self._loop.working_problem
         scale = RewardScale(problem.direction, self._ledger.screen.verdict.warp)
         model = LearnedModel(problem, self._loop.background, scale)
         model.update(self.trusted)

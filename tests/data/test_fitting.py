@@ -452,12 +452,16 @@ def test_psa_fits_and_warns_that_its_treatments_are_determined():
         mean(scm, "PSA", {"Statin": 0.3})
 
 
+@pytest.fixture(scope="module")
+def in_plain_units():
+    return mean(fit(BACK_DOOR, back_door(500)), "Y", {"X": 1.0})
+
+
 @pytest.mark.parametrize(("offset", "unit"), [(1e9, 1.0), (0.0, 1e-30), (-1e30, 1e25)])
-def test_units_do_not_matter(offset, unit):
+def test_units_do_not_matter(offset, unit, in_plain_units):
     scm = fit(BACK_DOOR, offset + unit * back_door(500))
     found = mean(scm, "Y", {"X": offset + unit})
-    plain = mean(fit(BACK_DOOR, back_door(500)), "Y", {"X": 1.0})
-    assert (found.mean - offset) / unit == pytest.approx(plain.mean, abs=0.1)
+    assert (found.mean - offset) / unit == pytest.approx(in_plain_units.mean, abs=0.1)
     spread = float((scm.sample(5000, seed=0)["Y"] / unit).std())
     assert spread == pytest.approx(back_door(500)["Y"].std(), rel=0.05)
 

@@ -79,7 +79,7 @@ def test_pending_trials_and_the_spending_are_kept(tmp_path):
     (running,), waiting = study.ask_many(1), study.ask()
     levels = running.act()
     second = {"A": pc.Real(5, 6), "K": pc.Categorical(["x"]), "B": UNIT}
-    with pytest.warns(pc.CausalWarning, match="outside the new domains, in trial 0"):
+    with pytest.warns(pc.CausalWarning, match="outside the new domains or rules, in trial 0"):
         study.revise(problem(second, costs={"A": 10}), {"B": 0.25})
     assert (study.spent, study.budget, len(study.pending)) == (10, 50, 2)
     assert running.act() == levels | {"B": 0.25}
@@ -126,6 +126,20 @@ def test_a_variable_that_was_measured_all_along_becomes_a_context():
     study.add_trials({"A": a, "C": c, "Y": -((a - c) ** 2)}, scope=["A"])
     study.revise(problem({"A": UNIT}, ["C"]))
     assert study.recommend().act({"C": 0.7})["A"] == pytest.approx(0.7, abs=0.05)
+
+
+def test_a_new_rule_binds_what_follows_and_not_the_earlier_trials(tmp_path):
+    actions = {"A": UNIT, "B": UNIT}
+    study = filled(problem(actions), storage=tmp_path / "s.db", B=np.arange(10) % 3 / 2)
+    waiting = study.ask()
+    study.revise(problem(actions, rules=["A >= 0.6", "A + B <= 1"]))
+    study = pc.Study.load(tmp_path / "s.db")
+    trials = [study.trial(waiting.number), *study.ask_many(2), study.recommend()]
+    for levels in (trial.act() for trial in trials):
+        assert 0.6 - 1e-9 <= levels["A"] <= 1 - levels["B"] + 1e-9
+    assert levels["A"] == pytest.approx(0.6, abs=0.02)
+    with pytest.warns(pc.CausalWarning, match="or rules, in trials 10, 11 and 12"):
+        study.revise(problem(actions, rules=["A <= 0.1"]))
 
 
 def test_a_new_price_is_applied_to_the_earlier_trials_and_observations():

@@ -107,7 +107,7 @@ def test_a_fitted_model_is_optimised_in_its_own_labels():
     with pytest.raises(pc.CausalError, match="'Crop' is text in the data"):
         best(["rye", "wheat"])
     by_hand = {"Crop": lambda Soil: "rye" if Soil == "sand" else "oats"}
-    assert scm.expectation("Y", by_hand, n=200, seed=0).mean == pytest.approx(1, abs=0.05)
+    assert float(scm.sample(200, by_hand, seed=0)["Y"].mean()) == pytest.approx(1, abs=0.05)
     assert scm.expectation("Y", {"Crop": lambda Soil: Soil}, seed=0).mean == pytest.approx(
         1, abs=0.05
     )

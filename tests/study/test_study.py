@@ -2,6 +2,7 @@ import math
 import multiprocessing
 import random
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -131,10 +132,15 @@ def test_a_recommendation_is_a_snapshot():
     assert best.act({"C": 0.4}) == before
 
 
+@cache
+def in_plain_units(method):
+    return drive(two_scopes(method=method), 50, cosine, uniform_context)
+
+
 @pytest.mark.parametrize("method", ["auto", "coca", "cobo"])
 @pytest.mark.parametrize(("scale", "shift"), [(1000, 0), (1e-9, 0), (3.7, -250), (-1e200, 0)])
 def test_the_units_of_the_target_change_nothing(method, scale, shift):
-    plain = drive(two_scopes(method=method), 50, cosine, uniform_context)
+    plain = in_plain_units(method)
     converted = two_scopes("maximize" if scale > 0 else "minimize", method=method)
     drive(converted, 50, lambda rng, **v: scale * cosine(rng, **v) + shift, uniform_context)
     tables = (study.to_dataframe().drop(columns="Y") for study in (plain, converted))

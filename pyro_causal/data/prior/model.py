@@ -151,9 +151,6 @@ class BoundPrior:
         kept = positions[resampled(power * fits, _PARTICLES, rng)]
         return _Draws(self, {DRAW_SITE: kept}, is_too_wide=power < 0.5)
 
-    def scm_given(self, rows: Sequence[Record], seed: int) -> SCM:
-        return self.given(rows, seed).as_scm()
-
     def column(self, name: str, values: Sequence[Value]) -> Tensor:
         """As the model holds them."""
         like, labels = self._structure.example[name], self.labels.get(name)

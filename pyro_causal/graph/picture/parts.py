@@ -29,7 +29,12 @@ BOX_LOOKS = {
     "variable": Look("#f4f5f7", "#8b929b"),
     "hidden": Look("#ffffff", "#8b929b"),
 }
-ARROW_COLOURS = {"cause": "#4a5058", "policy": "#009e73", "hidden": "#8b929b"}
+ARROW_COLOURS = {
+    "cause": "#4a5058",
+    "policy": "#009e73",
+    "hidden": "#8b929b",
+    "suspected": "#d55e00",
+}
 
 
 @dataclass(frozen=True)
@@ -46,18 +51,29 @@ class Part:
 
 
 def parts_of(
-    diagram: Diagram, roles: Mapping[str, str], decided: Collection[str]
+    diagram: Diagram,
+    roles: Mapping[str, str],
+    decided: Collection[str],
+    suspected: Collection[tuple[str, str]] = (),
+    suspected_pairs: Collection[tuple[str, str]] = (),
 ) -> tuple[list[Part], dict[tuple[int, int], str]]:
-    """The parts, and the kind of each arrow between them. A policy sets what is `decided`."""
-    parts = [Part(names, roles.get(names[0], "variable")) for names in _crowds(diagram, roles)]
+    """The parts, and the kind of each arrow between them. A policy sets what is `decided`.
+
+    The graph lacks the `suspected` edges and confounded pairs, which the data suggest.
+    """
+    # A variable that is under suspicion keeps its own box.
+    kinds = {**roles, **{name: name for pair in (*suspected, *suspected_pairs) for name in pair}}
+    parts = [Part(names, roles.get(names[0], "variable")) for names in _crowds(diagram, kinds)]
     index = {name: number for number, part in enumerate(parts) for name in part.names}
     arrows = {
         (index[parent], index[name]): "policy" if name in decided else "cause"
         for name, parents in diagram.parents.items()
         for parent in sorted(parents)
     }
-    for members in _cliques(diagram):
-        arrows |= {(len(parts), index[name]): "hidden" for name in members}
+    arrows |= {(index[cause], index[effect]): "suspected" for cause, effect in suspected}
+    causes = [(clique, "hidden") for clique in _cliques(diagram)]
+    for members, kind in (*causes, *(([*pair], "suspected") for pair in suspected_pairs)):
+        arrows |= {(len(parts), index[name]): kind for name in members}
         parts.append(Part((), "hidden"))
     return parts, arrows
 

@@ -57,8 +57,8 @@ class Planner:
         return self._model.continued([{}] * count, names) if names else [{}]
 
     def space(self, known: Rows) -> ActionSpace:
-        domains = self._setup.problem.actions
-        return ActionSpace({name: domains[name] for name in self.scope if name not in known[0]})
+        unset = [name for name in self.scope if name not in known[0]]
+        return ActionSpace.of(self._setup.problem, unset).given(*known)
 
     def best(self, known: Rows, optimism: float) -> tuple[list[Row], np.ndarray]:
         """Each row with good levels of the actions that it lacks, and their scores.
@@ -128,7 +128,7 @@ class Planner:
         rng, problem = np.random.default_rng(0), self._setup.problem
 
         def near_the_best(stage: Stage, known: Rows) -> list[Row]:
-            space = ActionSpace({name: problem.actions[name] for name in stage.actions})
+            space = ActionSpace.of(problem, stage.actions).given(*known)
             points = space.points(self.best(known, 0.0)[0])
             jitters = np.resize(_JITTERS, (len(points), 1))
             moved = points + jitters * rng.normal(size=points.shape)

@@ -46,6 +46,7 @@ class PriorSearch(Search):
     def __init__(self, setup: Setup, build: Callable[[Setup], Search]) -> None:
         self._plain = build(replace(setup, background=replace(setup.background, prior=None)))
         super().__init__(setup, self)
+        self.shortlist = self._plain.shortlist
         self._prior, self.is_pruned = (
             cast(PriorModel, setup.background.prior),
             self._plain.is_pruned,
@@ -73,7 +74,7 @@ class PriorSearch(Search):
         if contexts_of(scope) or not scope:
             return scope, {}
         levels = self._levels(number, scope, {})
-        return (scope, setup.budget.within(levels)) if levels else self._plain.start(number)
+        return (scope, self._affordable(levels, {})) if levels else self._plain.start(number)
 
     def choose_actions(
         self, number: int, stage: Stage, known: Mapping[str, Value]
@@ -87,7 +88,8 @@ class PriorSearch(Search):
             and self._steers(number)
             and (levels := self._levels(number, record.scope, seen | earlier))
         ):
-            return budget.within({n: levels[n] for n in stage.actions}, budget.least(stage.actions))
+            own = {name: levels[name] for name in stage.actions}
+            return self._affordable(own, earlier, budget.least(stage.actions))
         return self._plain.choose_actions(number, stage, known)
 
     def best(self) -> Best:

@@ -305,7 +305,8 @@ class JointSearch(Search):
         cheapest = Interventions(sets, np.tile(self._prices.cheapest, (len(sets), 1)))
         starts += cheapest[np.argsort(least, kind="stable")[:_MOST_STARTS]]
         starts += self._listed(sets)
-        is_thorough = models.target.rivals and len(tried) % _TRIALS_BETWEEN_THOROUGH_SEARCHES == 0
+        turn = len(tried) + len(pending)
+        is_thorough = models.target.rivals and turn % _TRIALS_BETWEEN_THOROUGH_SEARCHES == 0
         rounds, steps = (_FINAL_ROUNDS, _FINAL_STEPS) if is_thorough else (_EXPLORING_ROUNDS, 0)
         best = best_setting(score, self._space, sets, starts, rounds, rng, steps)
         is_discrete = best.masks.any() and self._space.cell_widths[best.masks[0]].all()

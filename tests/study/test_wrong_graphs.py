@@ -34,7 +34,7 @@ def table_of(system, rows=150):
     return {name: [unit[name] for unit in units] for name in units[0]}
 
 
-WRONG = pc.Problem(pc.CausalGraph([("X", "Y")]), "Y", {"X": UNIT}, "maximize")
+WRONG = pc.Problem(pc.CausalGraph([("X", "Y")]), "Y", {"X": pc.Real(-1.3, 1.3)}, "maximize")
 
 
 def test_a_missing_confounder_is_repaired_once_and_again_on_loading(tmp_path, capsys):
@@ -59,7 +59,7 @@ def test_a_missing_confounder_is_repaired_once_and_again_on_loading(tmp_path, ca
 def test_only_auto_repairs_and_only_if_allowed(options):
     study = pc.Study(WRONG, seed=0, observations=table_of(habit), **options)
     rng = np.random.default_rng(0)
-    rows = [habit({"X": level}, rng) for level in rng.uniform(-2, 2, 80)]
+    rows = [habit({"X": level}, rng) for level in rng.uniform(-1.3, 1.3, 80)]
     study.add_trials({name: [row[name] for row in rows] for name in "XY"}, scope=["X"])
     assert study.scopes == [pc.Scope({"X": []})]
     assert len(study.check_graph()) == 1

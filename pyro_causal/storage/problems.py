@@ -15,7 +15,7 @@ _OF_A_DESIGN = ("rules", "required")
 
 
 def problem_data(problem: Problem | DynamicProblem) -> Data:
-    data = {
+    data: Data = {
         "graph": _graph_data(problem.graph),
         "target": problem.target,
         "direction": problem.direction,

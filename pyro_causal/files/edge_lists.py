@@ -30,8 +30,10 @@ _KINDS = ("type", "direction", "arrow", "edge", "kind")
 _MARKS = ("bidirected", "confounded", "dir")
 _HEADINGS = [*dict.fromkeys(name for ends in _ENDS for name in ends), *_KINDS, *_MARKS]
 _ARROWS = {
-    **dict.fromkeys(("<->", "↔", "<-->", "bidirected", "bidirectional", "confounded"), "<->"),
-    **dict.fromkeys(("<-", "←", "<--"), "<-"),
+    **dict.fromkeys(
+        ("<->", "↔", "<-->", "bidirected", "bidirectional", "confounded", "both"), "<->"
+    ),
+    **dict.fromkeys(("<-", "←", "<--", "back", "backward", "reverse"), "<-"),
     **dict.fromkeys(("--", "---", "undirected", "o-o", "o->", "<-o", "@-@", "@->", "<-@"), "--"),
 }
 _LINES_SEARCHED = 20

@@ -9,7 +9,7 @@ from pyro_causal.errors import CausalError, warn
 from pyro_causal.files import bnlearn, edge_lists, networks, old_dagitty
 from pyro_causal.files.drawing import Drawing
 from pyro_causal.files.other_formats import refuse_by_content, refuse_by_suffix
-from pyro_causal.files.syntax import parse_graph
+from pyro_causal.files.syntax import ABOUT_PAGS, parse_graph
 from pyro_causal.files.text import MOST_BYTES, located, text_of, with_plain_line_ends
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.tables.disk import as_path, read_bytes
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SIGN_OF_TEXT = re.compile(r"[{\n→←↔]|->|<-|\s--\s|^\s*(?:graph\s*)?\[.*\]\s*$|^\s*<")
+_NUMBERED_EDGE = re.compile(r"(?m)^[ \t]{0,20}[0-9]{1,6}[.)] (?=[^\n]{0,500}?(?:->|<-|[→←↔]))")
+_CIRCLE_MARK = re.compile(r"(?<=[\w\"] )(?:o->|<-o|o-o)(?= [\w\"])")
 _COMMENT_LINE = re.compile(r"(?m)^[ \t]*(?:#|//).*")
 
 
@@ -84,6 +86,8 @@ def _from_file(path: Path) -> Drawing:
 
 def _from_text(text: str, place: str) -> Drawing:
     bare = _COMMENT_LINE.sub("", text).lstrip("\ufeff")
+    if all(map(_NUMBERED_EDGE.match, filter(str.strip, bare.split("\n")))):
+        text = bare = _NUMBERED_EDGE.sub("", bare)
     refuse_by_content(bare, place)
     if table := edge_lists.parse_table(bare, place):
         return table
@@ -94,6 +98,8 @@ def _from_text(text: str, place: str) -> Drawing:
             return bnlearn.parse_model_string(bare)
         if edge_lists.has_only_names(bare):
             return old_dagitty.parse(bare) or edge_lists.parse_lines(bare)
+        if _CIRCLE_MARK.search(bare):
+            raise CausalError(f"an edge ends in a circle. {ABOUT_PAGS}")
         return parse_graph(text)
     except CausalError as error:
         raise CausalError(f"{place}, {error}") from None

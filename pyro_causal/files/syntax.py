@@ -11,6 +11,10 @@ from pyro_causal.files.tokens import Token, tokens
 
 MOST_DEPTH = 50
 
+ABOUT_PAGS = (
+    "A MAG or PAG stands for many causal graphs. Write each that is plausible as dag { }, with an "
+    "end marked by a circle as ->, as <->, or as both, and give the problem that list of graphs."
+)
 _DIALECTS = {"digraph": "dot", "graph": "dot", "dag": "dagitty", "pdag": "dagitty"}
 _NAMES = ("word", "quoted")
 
@@ -46,11 +50,7 @@ class _Parser:
         if self._is_keyword("strict") and self._after.kind == "word":
             self._take()
         if self._is_keyword("mag", "pag") and self._after.kind == "{":
-            raise CausalError(
-                "A MAG or PAG stands for many causal graphs. Write each that is plausible as "
-                "dag { }, with an end marked by a circle as ->, as <->, or as both, and give the "
-                "problem that list of graphs."
-            )
+            raise CausalError(ABOUT_PAGS)
         if self._is_keyword(*_DIALECTS) and self._after.kind in ("{", *_NAMES):
             self._dialect = _DIALECTS[self._take().text.lower()]
             if self._next.kind in _NAMES:

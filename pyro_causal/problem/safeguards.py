@@ -1,10 +1,12 @@
 """What a study does in case its graph is wrong."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pyro_causal.checks import is_finite_number
+from pyro_causal.checks import is_finite_number, listing
 from pyro_causal.errors import CausalError
+from pyro_causal.problem.problem import Problem, always_set
 
 MOST_AUDIT = 0.5
 
@@ -31,3 +33,10 @@ class Safeguards:
         """Whether the trial is one of that share. They are evenly spaced."""
         before, after = (math.floor(count * self.audit + 1e-9) for count in (number, number + 1))
         return after > before
+
+    def doubts(self, problem: Problem) -> Iterator[str]:
+        if self.audit and (sure := always_set(problem)):
+            yield (
+                f"An audit leaves every action alone, but every trial must set "
+                f"{listing(sorted(sure))}. So no trial is an audit while that is so."
+            )

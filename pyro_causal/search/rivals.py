@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from pyro_causal.errors import BudgetExhausted, CausalError
+from pyro_causal.errors import BudgetExhausted, CausalError, warn
 from pyro_causal.estimate import UNBOUNDED, Estimate, at_most
 from pyro_causal.gp.fitting import checkpoint
 from pyro_causal.gp.regression import CachedGP
@@ -23,7 +23,7 @@ from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup
 _REWEIGHINGS = 4, 1.3
 # This share of trials goes by weights raised to this power, in case the evidence is too sure.
 _SHARE_OF_DOUBT, _FLATTENING = 0.2, 0.1
-_PLAUSIBLE = 0.02
+_PLAUSIBLE, _SURE = 0.02, 0.95
 
 
 class RivalSearch(Search):
@@ -67,8 +67,9 @@ class RivalSearch(Search):
 
     def candidates(self) -> list[Best]:
         """Each plausible graph's own, as all of them would value it."""
-        found, failure = [], None
-        for _, search in self._plausible():
+        found, failure, plausible = [], None, self._plausible()
+        # Otherwise the graph that allows the most would win, however unlikely.
+        for _, search in plausible[: 1 if self._setup.problem.constraints else None]:
             try:
                 found += search.candidates()
             except CausalError as error:
@@ -78,6 +79,16 @@ class RivalSearch(Search):
         sign = 1.0 if self._setup.problem.direction == "maximize" else -1.0
         valued = [replace(best, value=self._value_of(best)) for best in found]
         return sorted(valued, key=lambda best: CAUTION * best.value.stderr - sign * best.value.mean)
+
+    def best(self) -> Best:
+        found, weight = super().best(), self.weights().max()
+        if self._setup.problem.constraints and weight < _SURE:
+            warn(
+                "The constraints are judged by the likeliest of the rival graphs, whose "
+                f"probability is only {weight:.0%}. Under another they may be broken. Run more "
+                "trials to tell the graphs apart."
+            )
+        return found
 
     def predict(self, actions: Mapping[str, Value], seen: Mapping[str, Value]) -> Estimate:
         found = []

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pyro_causal.checks import is_finite_number
 from pyro_causal.errors import CausalError
 from pyro_causal.graph.causal_graph import diagram_of, find_cycle
+from pyro_causal.graph.diagram import Diagram
 from pyro_causal.graph.scope import Scope, contexts_of, in_order
 from pyro_causal.problem.domains import text_choices
 from pyro_causal.problem.formulas import computed
@@ -18,8 +19,10 @@ from pyro_causal.study.reading import Reader
 
 def uncaused_actions(problem: Problem) -> frozenset[str]:
     """To see one of these at a level is as good as to set it there (rule 2 of do-calculus)."""
-    diagram = diagram_of(problem.graph)
-    return frozenset(n for n in problem.actions if not diagram.parents[n] | diagram.siblings[n])
+    diagrams = [*map(diagram_of, problem.graphs)]
+    return frozenset(
+        n for n in problem.actions if not any(d.parents[n] | d.siblings[n] for d in diagrams)
+    )
 
 
 def widened(
@@ -45,13 +48,15 @@ def widened(
     return min(wider, key=distance, default=scope)
 
 
-def is_possible(scope: Scope, problem: Problem) -> bool:
-    """Whether the graph lets these variables be set after those are seen."""
-    diagram, seen = diagram_of(problem.graph), contexts_of(scope)
-    if not seen.union(scope) <= diagram.parents.keys():
-        return False
-    acted = diagram.under(scope)
-    return not find_cycle(acted.parents) and seen.isdisjoint(acted.descendants([problem.target]))
+def diagram_allowing(scope: Scope, problem: Problem) -> Diagram | None:
+    """The first of its graphs that lets these variables be set after those are seen."""
+    seen, target = contexts_of(scope), problem.target
+    for diagram in map(diagram_of, problem.graphs):
+        if seen.union(scope) <= diagram.parents.keys():
+            acted = diagram.under(scope)
+            if not find_cycle(acted.parents) and seen.isdisjoint(acted.descendants([target])):
+                return diagram
+    return None
 
 
 def recomputed(
@@ -107,7 +112,7 @@ class Carrier:
         elif is_complete:
             held = [name for name in self._uncaused if self._can_be_set(name, values.get(name))]
             scope = widened(scope, values, self._scopes, held)
-        if not is_possible(scope, self._problem):
+        if diagram_allowing(scope, self._problem) is None:
             return None
         actions = scope.keys() - freed
         # Once a trial is complete, what was planned and not applied no longer matters.

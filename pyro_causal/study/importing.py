@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyro_causal.checks import as_count, listing, require_known
+from pyro_causal.checks import as_count, listing
 from pyro_causal.errors import CausalError
 from pyro_causal.files.text import located
 from pyro_causal.graph.scope import Scope, contexts_of, in_order
@@ -100,7 +100,11 @@ def read_rows(
         with located(where := f"{place}, row {label}"):
             values = _values(cells, variables, domains, kinds)
             state = str(cells["state"]).strip().lower() if "state" in cells else None
-            require_known(state or "complete", ("complete", "failed", "pending"), "state")
+            if state and state not in ("complete", "failed", "pending"):
+                raise CausalError(
+                    f"The state {state[:40]!r} is not 'complete', 'failed' or 'pending'. If that "
+                    "column holds notes, give it another heading."
+                )
             for name in measured & values.keys():
                 if str(values[name]).strip().lower() in _FAILED:
                     state, _ = "failed", values.pop(name)

@@ -16,7 +16,7 @@ from pyro_causal.problem.problem import Problem
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.storage.entries import Correction, Entry, NewBudget, Progress, Revision
 from pyro_causal.storage.problems import differences
-from pyro_causal.study.carrying import Carrier, carried_observations, is_possible, recomputed
+from pyro_causal.study.carrying import Carrier, carried_observations, diagram_allowing, recomputed
 from pyro_causal.study.narrowness import NarrownessWatch
 from pyro_causal.study.reading import Reader
 from pyro_causal.study.screening import Screen, Screened
@@ -134,7 +134,13 @@ class Ledger:
         problems = [self.problem, *(revision.before for revision in reversed(self.revisions))]
         # A scope may have outlived one variable and been given another, so none may have all.
         apart = Diagram(dict.fromkeys(self.reader.names, frozenset()))
-        return next((diagram_of(p.graph) for p in problems if is_possible(scope, p)), apart)
+        allowing = (diagram_allowing(scope, problem) for problem in problems)
+        return next((diagram for diagram in allowing if diagram is not None), apart)
+
+    def recomputed_names(self) -> set[str]:
+        """The variables that an older table may hold under another formula."""
+        changed = (r for r in self.revisions if r.before.formulas != r.after.formulas)
+        return {name for revision in changed for name in revision.before.formulas}
 
     def observations_for(self, problem: Problem) -> Mapping[str, Sequence[Value]]:
         first = self.revisions[0].before if self.revisions else self.problem

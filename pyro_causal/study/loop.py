@@ -20,7 +20,7 @@ from pyro_causal.problem.budget import Budget, as_budget
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.prior_model import PriorModel
-from pyro_causal.problem.problem import Problem, regions_of, with_graph
+from pyro_causal.problem.problem import Problem, always_set, causes_in, regions_of, with_graph
 from pyro_causal.problem.region import broken_rules
 from pyro_causal.problem.safeguards import Safeguards
 from pyro_causal.problem.streams import Purpose, stream
@@ -32,6 +32,7 @@ from pyro_causal.storage.journal import Journal
 from pyro_causal.storage.methods import method_data
 from pyro_causal.storage.problems import differences
 from pyro_causal.study.acting import act
+from pyro_causal.study.carrying import Carrier
 from pyro_causal.study.ledger import Ledger
 from pyro_causal.study.oddities import (
     gaps_in,
@@ -40,6 +41,7 @@ from pyro_causal.study.oddities import (
     stray_levels,
     withheld_words,
 )
+from pyro_causal.study.reading import Reader
 from pyro_causal.study.screening import Screen, Screened, warnings_of
 from pyro_causal.study.working_graph import WorkingGraph, repair_words
 
@@ -146,6 +148,12 @@ class Loop:
                 ledger = Ledger(stored.problem, stored.observations)
                 ledger.originals += self.ledger.originals
             journal.follow(ledger.apply)
+        if stored.observations and isinstance(stored.problem, Problem):
+            # Older studies kept only these columns.
+            read = causes_in(stored.problem).union(stored.problem.contexts, stored.observations)
+            ours = replace(
+                ours, observations={n: c for n, c in ours.observations.items() if n in read}
+            )
         if ledger.revisions:
             # Which columns are read depends on the problem.
             first, given = stored.observations, ours.observations
@@ -235,11 +243,14 @@ class Loop:
         working, history = self._working_graph(), history or self.ledger.usable
         return working.problems(history.completed) if working else [self.ledger.problem]
 
-    def _working_graph(self) -> WorkingGraph | None:
-        ledger, stored = self.ledger, self.journal.definition
+    def _may_repair(self, problem: Problem) -> bool:
+        stored = self.journal.definition
         # A stored method is looked at as data, which needs no torch.
         method = stored.method if stored else self.recipe()[0]
-        if not self.safeguards.repair or method != "auto" or len(ledger.problem.graphs) > 1:
+        return self.safeguards.repair and method == "auto" and len(problem.graphs) == 1
+
+    def _working_graph(self) -> WorkingGraph | None:
+        if not self._may_repair((ledger := self.ledger).problem):
             return None
         if self._working is None or self._working.problem is not ledger.problem:
             self._working = WorkingGraph(ledger.problem, ledger.observations)
@@ -250,9 +261,19 @@ class Loop:
         return self._search_of(self._problems(history)[-1], self.background, history, screen)
 
     def scopes_for(self, problem: Problem) -> list[Scope]:
-        """Those that the method would search under another problem."""
-        background, history = self._background_for(problem), History()
-        return [*self._search_of(problem, background, history, Screen(problem, history, ())).scopes]
+        """Those that the method would search under another problem, and after its repairs."""
+        background, history, problems = self._background_for(problem), History(), [problem]
+        if self._may_repair(problem):
+            trials = self.ledger.usable.completed
+            # Each keeps its own scope, since what a repair opens is not yet known.
+            carrier = Carrier(problem, [*{record.scope for record in trials}], Reader(problem))
+            carried = [r for r in map(carrier.carried, trials) if r.state == "complete"]
+            problems = WorkingGraph(problem, background.observations).problems(carried)
+        searches = (
+            self._search_of(each, background, history, Screen(each, history, ()))
+            for each in reversed(problems)
+        )
+        return list(dict.fromkeys(scope for search in searches for scope in search.scopes))
 
     def _search_of(
         self, problem: Problem, background: Background, history: History, screen: Screen
@@ -314,10 +335,11 @@ class Loop:
         self.warn_of_repairs(since=told + 1)
         return records
 
-    def warn_of_repairs(self, since: int) -> None:
-        """Of those made once `since` trials or more were complete, so that each is said once."""
+    def warn_of_repairs(self, since: int = 0, known: Sequence["Repair"] = ()) -> None:
+        """Of the new ones made once `since` trials were complete, so that each is said once."""
+        said = {line for repair in known for line in repair.finding.lines}
         for repair in self.repairs:
-            if repair.count >= since:
+            if repair.count >= since and not said.issuperset(repair.finding.lines):
                 warn(repair_words(repair))
 
     def warn_of(
@@ -356,7 +378,7 @@ class Loop:
     def next_record(self) -> Record:
         number = len(self.ledger.history.records)
         search, ledger = self.search, self.ledger
-        if self.safeguards.audits(number) and not ledger.problem.required:
+        if self.safeguards.audits(number) and not always_set(ledger.problem):
             # A trial that costs nothing is no way to go on without a budget.
             ledger.budget.affordable(search.scopes)
             return ledger.budget.charged(self._audit(number))

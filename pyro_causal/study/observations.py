@@ -1,6 +1,7 @@
 """Reading observations, and checking them against a problem."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from pyro_causal.checks import listing
@@ -20,10 +21,10 @@ FEWEST_ROWS = 3
 
 
 def read_observations(source: TableSource, problem: Problem) -> dict[str, list[Value]]:
-    """The target, the constrained variables and their causes, and any context that has a column."""
+    """The outcomes, their causes, any context that has a column, and the rest where readable."""
     needed = causes_in(problem)
     names = [name for name in problem.graph.nodes if name in needed or name in problem.contexts]
-    table = read_table(source, names, text=text_choices(problem.actions))
+    table = read_table(source, problem.graph.nodes, text=text_choices(problem.actions))
     for name, domain in problem.actions.items():
         if isinstance(domain, Categorical) and name in table.columns:
             labels = [label for label in table[name].tolist() if isinstance(label, str)]
@@ -38,6 +39,11 @@ def read_observations(source: TableSource, problem: Problem) -> dict[str, list[V
     if len(table) < FEWEST_ROWS or any(list(table.columns).count(n) != 1 for n in present):
         return checked_columns(table, present, problem)
     columns = {name: _with_gaps(table, name, problem) for name in present}
+    # A variable that the graph takes for idle may show that the graph is wrong.
+    for name in problem.graph.nodes:
+        if name not in names and name not in problem.formulas and [*table].count(name) == 1:
+            with suppress(CausalError):
+                columns[name] = _with_gaps(table, name, problem)
     if formulas:
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
         results = [computed(formulas, row) for row in rows]

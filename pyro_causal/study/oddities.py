@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from pyro_causal.checks import is_finite_number, listing
-from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.formulas import computed
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem, formulas_of, regions_of
+from pyro_causal.problem.problem import Problem, causes_in, formulas_of, regions_of
 from pyro_causal.problem.region import broken_rules
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.wording import and_list, counted, level_words
@@ -69,7 +68,7 @@ def gaps_in(
     """A variable that is left out is a gap only if most of the other trials have it."""
     if not records:
         return
-    causes = diagram_of(problem.graph).ancestors([problem.target, *problem.constraints])
+    causes = causes_in(problem)
     wanted = (causes - problem.actions.keys()).union(problem.constraints)
     lately = completed[-len(records) - _LAST_TRIALS :]
     told = Counter(

@@ -5,16 +5,16 @@ import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any, cast
 
 from pyro_causal.checks import as_count, listing
 from pyro_causal.errors import BudgetExhausted, CausalError, Conflict, warn
-from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import contexts_of, in_order
 from pyro_causal.problem.domains import Categorical, Domain
 from pyro_causal.problem.formulas import computed, sources
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import formulas_of
+from pyro_causal.problem.problem import causes_in, formulas_of
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.storage.entries import Correction
 from pyro_causal.study import outcomes
@@ -79,7 +79,7 @@ def _wanted_readings(ledger: Ledger) -> list[str]:
     problem = ledger.problem
     formulas, ends = formulas_of(problem), [problem.target, *problem.constraints]
     needed = [name for end in ends for name in in_order(sources(formulas, end))]
-    causes = diagram_of(problem.graph).ancestors(ends) - formulas.keys()
+    causes = causes_in(problem) - formulas.keys()
     return list(dict.fromkeys([*needed, *(n for n in problem.graph.nodes if n in causes)]))
 
 
@@ -333,9 +333,9 @@ def _late_readings(record: Record, row: Row, ledger: Ledger) -> dict[str, Value]
             f"Trial {record.number} was told as the mean of {record.samples:,}, and not of "
             f"{row.samples:,}. Nothing was changed. Withdraw that trial, and import the row."
         )
-    late = {}
+    late, stale = {}, ledger.recomputed_names()
     for name, value in row.values.items():
-        if any(_is_alike(value, version.values.get(name)) for version in versions):
+        if name in stale or any(_is_alike(value, version.values.get(name)) for version in versions):
             continue
         if is_usable(old := record.values.get(name)) or name == target:
             had = f"with {name!r} = {level_words(old, 12)}" if is_usable(old) else "without one"
@@ -389,7 +389,11 @@ def _is_far(asked: Any, applied: Any, domain: Domain) -> bool:
 
 def _is_alike(cell: Value, kept: Value) -> bool:
     if isinstance(cell, int | float) and isinstance(kept, float):
-        return math.isclose(cell, kept, rel_tol=_ROUNDING)
+        if not math.isclose(cell, kept, rel_tol=_ROUNDING):
+            return False
+        # Rounding explains no difference within the digits that the cell has.
+        last = Decimal(f"{cell:.12g}").normalize().as_tuple().exponent
+        return not isinstance(last, int) or abs(cell - kept) <= 0.51 * 10.0**last
     return cell == kept
 
 

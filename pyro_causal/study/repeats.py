@@ -1,7 +1,8 @@
 """Noticing rows that a study already has. Counted twice, they make the surrogate too sure."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from functools import partial
 
 from pyro_causal.errors import Conflict, warn
 from pyro_causal.problem.history import Record
@@ -18,13 +19,17 @@ def check_for_repeats(
     """`numbers` are what the table calls the `new` trials, and `places` where it has them."""
     # The table may be older or newer than a correction.
     originals = {amendment.old.number: amendment.old for amendment in reversed(ledger.amendments)}
-    rows, present = [*map(_content, new)], ledger.history.records
+    content = partial(_content, ignored=ledger.recomputed_names())
+    rows, present = [*map(content, new)], ledger.history.records
     shared: set[Hashable] = set()
     for records in (present, [originals.get(record.number, record) for record in present]):
-        imported = [_content(record) for record in records if record.number not in ledger.asked]
+        imported = [content(record) for record in records if record.number not in ledger.asked]
         shared |= (singles := _singles(rows) & _singles(imported))
         is_resorted = len(singles) >= max(_FEWEST_UNORDERED, min(len(rows), len(imported)) / 2)
-        if is_resorted or _starts_alike(rows, imported) or _was_exported(rows, numbers, records):
+        told: dict[Value, Hashable] = {
+            r.number: content(r) for r in records if r.state == "complete"
+        }
+        if is_resorted or _starts_alike(rows, imported) or _was_exported(rows, numbers, told):
             first = next((p for p, row in zip(places, rows, strict=True) if row in singles), None)
             raise Conflict(
                 f"{first or places[0]} and other rows repeat trials that the study already has. "
@@ -52,10 +57,9 @@ def _starts_alike(rows: Sequence[Hashable], imported: Sequence[Hashable]) -> boo
 
 
 def _was_exported(
-    rows: Sequence[Hashable], numbers: Sequence[Value], records: Sequence[Record]
+    rows: Sequence[Hashable], numbers: Sequence[Value], told: Mapping[Value, Hashable]
 ) -> bool:
-    old: dict[Value, Record] = {r.number: r for r in records if r.state == "complete"}
-    alike = [_content(old[n]) == row for n, row in zip(numbers, rows, strict=True) if n in old]
+    alike = [told[n] == row for n, row in zip(numbers, rows, strict=True) if n in told]
     return sum(alike) > max(1, 0.9 * len(alike))
 
 
@@ -63,7 +67,7 @@ def _singles(rows: Sequence[Hashable]) -> set[Hashable]:
     return {row for row, count in Counter(rows).items() if count == 1}
 
 
-def _content(record: Record) -> Hashable:
+def _content(record: Record, ignored: Collection[str]) -> Hashable:
     # NaN is the one value that differs from itself; a table leaves its cell empty.
     filled = (item for item in record.values.items() if item[1] is not None and item[1] == item[1])
-    return record.scope, frozenset(filled)
+    return record.scope, frozenset(item for item in filled if item[0] not in ignored)

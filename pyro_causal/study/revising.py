@@ -37,7 +37,7 @@ def revise(loop: Loop, problem: object, past: object) -> None:
         )
     values = _past_values(past, problem)
     # This refuses a problem that the method cannot search, before anything is stored.
-    scopes = loop.scopes_for(problem)
+    scopes, repairs = loop.scopes_for(problem), loop.repairs
 
     def decide() -> list[Entry]:
         news = {name: value for name, value in values.items() if _is_news(name, value, ledger)}
@@ -55,15 +55,18 @@ def revise(loop: Loop, problem: object, past: object) -> None:
     ledger.originals.append(problem)
     if loop.journal.change(decide):
         of_trials = *_of_dropped_causes(ledger), *_of_idle_data(ledger, scopes)
-        for warning in (*slips_in(problem), *of_trials):
+        for warning in (*slips_in(problem), *loop.safeguards.doubts(problem), *of_trials):
             warn(warning)
+        loop.warn_of_repairs(known=repairs)
 
 
 def changes_between(old: Problem, new: Problem) -> list[str]:
     """In words."""
     found: list[str] = []
     for argument in differences(old, new):
-        if argument == "graph":
+        if argument == "graph" and len(old.graphs) + len(new.graphs) > 2:
+            found.append(f"changed the rival graphs, and now has {len(new.graphs)}")
+        elif argument == "graph":
             found += _added_and_dropped("variable", old.graph.nodes, new.graph.nodes)
             found += _added_and_dropped("edge", _edges(old), _edges(new))
         elif argument == "actions":

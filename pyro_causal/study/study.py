@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from pyro_causal.checks import as_count, as_mapping, as_seed, listing, require_known
+from pyro_causal.checks import as_count, as_mapping, as_seed, require_known
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.scope import Scope, briefly, contexts_of
@@ -76,11 +76,6 @@ class BaseStudy:
         if not isinstance(problem, Problem):
             raise CausalError(f"A study needs a Problem, not {problem!r}; see pyro_causal.Problem.")
         seed, budget, safeguards = as_seed(seed), as_budget(budget), Safeguards(repair, audit)
-        if audit and problem.required:
-            raise CausalError(
-                f"An audit leaves every action alone, but {listing(problem.required)} is required "
-                "in every trial. Leave out audit, and give observations if there are any."
-            )
         columns = {} if observations is None else read_observations(observations, problem)
         ledger, drawn = Ledger(problem, columns), secrets.randbits(63) if seed is None else seed
         ledger.budget.total = budget
@@ -91,9 +86,14 @@ class BaseStudy:
         )
         # This refuses a bad method before anything is stored.
         doubts = doubts_from(columns, problem) if self._search.is_pruned else []
-        for doubt in (*slips_in(problem), *doubts, *gaps_among(columns)):
+        for doubt in (
+            *slips_in(problem),
+            *doubts,
+            *gaps_among(columns),
+            *safeguards.doubts(problem),
+        ):
             warn(doubt)
-        self._loop.warn_of_repairs(since=0)
+        self._loop.warn_of_repairs()
         if storage is not None:
             self._loop.move_to(storage, adopts_seed=seed is None)
 
@@ -246,9 +246,10 @@ class BaseStudy:
             is_news = not is_same(old, new) or not wild.isdisjoint(outcome.keys())
             return [Correction(new, step=loop.ledger.step)] if is_news else []
 
-        known = loop.latest.screen.verdict.keys
+        known, repairs = loop.latest.screen.verdict.keys, loop.repairs
         for record in loop.keep(decide):
             loop.warn_of([record], {key for key in known if key[0] != record.number})
+        loop.warn_of_repairs(known=repairs)
 
     def revise(self, problem: Problem, past: Mapping[str, Any] | None = None) -> None:
         """Change the problem in place. All but the target may change.

@@ -37,5 +37,5 @@ def repair_words(repair: "Repair") -> str:
     return (
         f"The data contradict the graph. {finding.finding} The study now searches as if the graph "
         f"also had {listing(finding.lines)}, which at worst costs trials. The problem is "
-        "unchanged: add that to its graph, or pass repair=False."
+        "unchanged: add that to its graph. A study started with repair=False does not do this."
     )

@@ -4,11 +4,13 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pyro_causal as pc
 from pyro_causal.cli import main
 from pyro_causal.report.page import write_report
+from pyro_causal.study.study import loop_of
 from pyro_causal.study.view import view_of
 from tests.storage.test_format import restore
 
@@ -172,3 +174,88 @@ def test_bad_lists_of_graphs(graphs, message):
 def test_the_output_of_a_discovery_tool_is_told_how_to_be_stated(text):
     with pytest.raises(pc.CausalError, match="list of graphs"):
         pc.read_graph(text)
+
+
+def test_an_unlikely_graph_cannot_lift_a_constraint():
+    bound = pc.CausalGraph([("A", "Y"), ("A", "S")])
+    free = pc.CausalGraph([("A", "Y")], nodes=["S"])
+    rng, a = np.random.default_rng(0), np.linspace(0, 1, 10)
+    table = {"A": a, "Y": a + rng.normal(0, 0.01, 10), "S": a + rng.normal(0, 0.6, 10)}
+
+    def level(graph):
+        limits = {"contexts": [], "constraints": {"S": (None, 1.0)}}
+        study = pc.Study(pc.Problem(graph, "Y", {"A": pc.Real(0, 1)}, "maximize", **limits), seed=0)
+        study.add_trials(table, scope=["A"])
+        return study.recommend().act()["A"]
+
+    assert level([bound, free]) == pytest.approx(level(bound))
+
+
+@pytest.mark.filterwarnings("ignore:The data contradict", "ignore:Left alone")
+def test_a_revision_keeps_the_scopes_that_a_repair_opened():
+    def system(levels, rng):
+        found, b = habit(levels, rng), levels.get("B", rng.uniform(-1, 1))
+        return {"X": found["X"], "B": b, "Y": found["Y"] + b / 5}
+
+    def problem(**options):
+        graph, actions = pc.CausalGraph([("X", "Y"), ("B", "Y")]), {"X": UNIT, "B": UNIT}
+        return pc.Problem(graph, "Y", actions, "maximize", contexts=[], **options)
+
+    study, rng = (
+        pc.Study(problem(), seed=0, observations=table_of(system)),
+        np.random.default_rng(0),
+    )
+    levels = ({"X": rng.choice([-1.0, 1.0]), "B": rng.uniform(-1, 1)} for _ in range(62))
+    study.add_trials(pd.DataFrame([system(each, rng) for each in levels]), scope=["X", "B"])
+    study.add_trial(["B"], system({"B": 1.0}, rng))
+    study.revise(problem(costs={"B": 2}))
+    assert loop_of(study).ledger.usable.completed[-1].scope == pc.Scope({"B": []})
+
+
+@pytest.mark.filterwarnings("ignore:Left alone")
+def test_a_revision_keeps_trials_that_only_a_later_rival_allows():
+    graphs = [pc.read_graph(f"{first}; C -> Y; X -> Y") for first in ("X -> C", "C -> X")]
+    study = pc.Study(pc.Problem(graphs, "Y", {"X": UNIT}, "maximize"), seed=0)
+    study.add_trial("<X | C>", {"C": 1.0, "X": 0.5, "Y": 2.0})
+    study.revise(pc.Problem(graphs, "Y", {"X": UNIT}, "maximize", costs={"X": 2}))
+    assert len(loop_of(study).ledger.usable.completed) == 1
+
+
+@pytest.mark.filterwarnings("ignore:The data contradict")
+def test_observations_show_a_cause_that_the_graph_takes_for_idle():
+    a, b, noise = np.random.default_rng(0).uniform(-2, 2, (3, 100))
+    graph = pc.CausalGraph([("A", "Y")], nodes=["B"])
+    problem = pc.Problem(graph, "Y", {"A": UNIT}, "maximize", contexts=[])
+    study = pc.Study(problem, observations={"A": a, "B": b, "Y": a + 3 * b + noise})
+    assert {*study.check_graph()["variables"][0]} == {"B", "Y"}
+
+
+def test_audits_wait_while_an_action_is_required():
+    study = pc.Study(WRONG, seed=0, audit=0.5)
+    with pytest.warns(pc.CausalWarning, match="no trial is an audit"):
+        study.revise(pc.Problem(WRONG.graph, "Y", WRONG.actions, "maximize", required=["X"]))
+    assert all(study.ask().scope for _ in range(2))
+
+
+def test_an_export_is_known_again_after_its_formula_is_revised():
+    def problem(price):
+        graph = pc.read_graph("X -> Y -> Profit")
+        return pc.Problem(
+            graph, "Profit", {"X": UNIT}, "maximize", formulas={"Profit": f"{price}*Y"}
+        )
+
+    study = pc.Study(problem(3), seed=0)
+    for y in (1.5, 2.5, 0.5):
+        study.add_trial(["X"], {"X": y - 1, "Y": y})
+    table = study.to_dataframe()
+    study.revise(problem(4))
+    with pytest.raises(pc.Conflict, match="repeat trials"):
+        study.add_trials(table)
+
+
+def test_graphs_as_people_paste_them():
+    chain = pc.read_graph("A -> B -> C")
+    assert pc.read_graph("1. A -> B\n2. B -> C\n") == chain
+    assert pc.read_graph("from,to,direction\nA,B,forward\nC,B,back") == chain
+    with pytest.raises(pc.CausalError, match="list of graphs"):
+        pc.read_graph("A o-> B\nB -> C")

@@ -50,14 +50,17 @@ class BackDoors:
     """The non-causal paths from treatments to outcomes, and the sets that block them.
 
     Attributes:
-        candidates: The variables worth adjusting for. If any set is valid, this one is.
+        candidates: The variables worth adjusting for. If any set that holds the `given` ones is
+            valid, this one is.
     """
 
-    def __init__(self, diagram: Diagram, treatments: Names, outcomes: Names) -> None:
+    def __init__(
+        self, diagram: Diagram, treatments: Names, outcomes: Names, given: Names = NOTHING
+    ) -> None:
         self._treatments, self._outcomes = treatments, outcomes
         cut = diagram.cut(treatments)
         on_causal_paths = (cut.descendants(treatments) & cut.ancestors(outcomes)) - treatments
-        self._relevant = diagram.ancestors(treatments | outcomes)
+        self._relevant = diagram.ancestors(treatments | outcomes | given)
         forbidden = diagram.descendants(on_causal_paths) | treatments | outcomes
         self.candidates = self._relevant - forbidden
         parents = {node: diagram.parents[node] - treatments for node in on_causal_paths}

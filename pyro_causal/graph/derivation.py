@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pyro_causal.checks import listing
 from pyro_causal.errors import NotIdentifiable
 from pyro_causal.graph.adjustment import BackDoors
-from pyro_causal.graph.diagram import Diagram, Names, closure, step
+from pyro_causal.graph.diagram import NOTHING, Diagram, Names, closure, step
 
 
 @dataclass(frozen=True)
@@ -44,26 +44,44 @@ class World:
         return frozenset(own).union(*sources)
 
 
-def derive(diagram: Diagram, treatments: Names, outcomes: Names, precise: bool = False) -> World:
+def derive(
+    diagram: Diagram,
+    treatments: Names,
+    outcomes: Names,
+    precise: bool = False,
+    given: Names = NOTHING,
+) -> World:
     """The world under do(treatments), built from few variables, by adjustment where possible.
 
     With `precise`, an adjustment also takes in covariates that only explain the outcomes' noise.
+    The `given` variables, which no treatment may affect, are among its untouched ones.
     """
     treatments &= diagram.cut(treatments).ancestors(outcomes)
-    diagram = diagram.project(diagram.ancestors(outcomes))
-    doors = BackDoors(diagram, treatments, outcomes)
-    if not doors.blocked_by(doors.candidates):
-        return _factorise(_pruned(diagram, treatments, outcomes), treatments, outcomes)
-    covariates = doors.candidates
-    for name in _in_order(diagram, covariates):
-        rest = covariates - {name}
-        explains = precise and name in diagram.connected(outcomes, rest | treatments)
-        if not (explains and treatments) and doors.blocked_by(rest):
-            covariates = rest
+    diagram = diagram.project(diagram.ancestors(outcomes | given))
+    covariates = adjustment_set(diagram, treatments, outcomes, given, precise)
+    if covariates is None:
+        wanted = outcomes | given
+        return _factorise(_pruned(diagram, treatments, wanted), treatments, wanted)
     held, untouched = tuple(sorted(treatments)), _in_order(diagram, covariates)
     last = _in_order(diagram, outcomes)
     factors = (Factor(name, held + untouched + last[:i]) for i, name in enumerate(last))
     return World(held, untouched, tuple(factors))
+
+
+def adjustment_set(
+    diagram: Diagram, treatments: Names, outcomes: Names, given: Names, precise: bool = False
+) -> Names | None:
+    """Covariates as `derive` chooses them, or None if no set that holds `given` will do."""
+    doors = BackDoors(diagram, treatments, outcomes, given)
+    if not given <= doors.candidates or not doors.blocked_by(doors.candidates):
+        return None
+    covariates = doors.candidates
+    for name in _in_order(diagram, covariates - given):
+        rest = covariates - {name}
+        explains = precise and name in diagram.connected(outcomes, rest | treatments)
+        if not (explains and treatments) and doors.blocked_by(rest):
+            covariates = rest
+    return covariates
 
 
 def _pruned(diagram: Diagram, treatments: Names, outcomes: Names) -> Diagram:

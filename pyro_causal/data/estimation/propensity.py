@@ -1,0 +1,163 @@
+"""How likely each unit was to get a treatment, and so where the data show its effect."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import softmax
+
+from pyro_causal.data.estimation.crossfit import CrossFit, Split, Values, values_of
+from pyro_causal.data.estimation.features import levels_of
+from pyro_causal.data.table import Column
+
+# A unit lacks overlap below this chance, or for a rare level below this part of the level's share.
+_LEAST_CHANCE, _PART_OF_THE_SHARE = 0.01, 0.1
+# For a dose, it lacks overlap where fewer than this share of units stray as far from their mean.
+_DOSE_TAIL = 0.001
+# No weight is greater than that of a dose this many deviations from its mean.
+_FURTHEST_DOSE = 2.3
+# The share of a blind guess's error below which a treatment counts as determined by its inputs.
+_UNEXPLAINED_SPREAD, _UNEXPLAINED_LEVELS = 0.01, 0.05
+
+Rows = np.ndarray | slice
+ALL = slice(None)
+
+
+class _Treatment:
+    natural: np.ndarray
+    is_determined: bool
+
+    def __init__(self, column: Column, inputs: Sequence[Column], split: Split) -> None:
+        self.column, self._inputs, self._folds = column, values_of(inputs), split.folds
+
+    def expected(self, levels: Values, rows: Rows) -> np.ndarray:
+        """For `rows`, if the earlier treatments were at `levels`, which has just those rows."""
+        if self._inputs.keys().isdisjoint(levels):
+            return self.natural[rows]
+        values = {n: levels[n] if n in levels else own[rows] for n, own in self._inputs.items()}
+        return self._predict(values, self._folds[rows])
+
+    def _predict(self, values: Values, folds: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+
+class Choice(_Treatment):
+    """A treatment with few levels. Each has log odds against the commonest (Begg and Gray).
+
+    Attributes:
+        natural: The chance of each level, (rows, levels).
+        least: For each level, the chance below which a unit lacks overlap.
+    """
+
+    def __init__(self, column: Column, inputs: Sequence[Column], split: Split) -> None:
+        super().__init__(column, inputs, split)
+        self.levels, counts = np.unique(column.values, return_counts=True)
+        self.least = np.minimum(_LEAST_CHANCE, _PART_OF_THE_SHARE * counts / counts.sum())
+        commonest, self._odds = self.levels[counts.argmax()], {}
+        for position, level in enumerate(self.levels):
+            if level != commonest:
+                rows = np.isin(column.values, (level, commonest))
+                events = 1.0 * (column.values[rows] == level)[:, None]
+                self._odds[position] = CrossFit([c[rows] for c in inputs], events, split[rows], True)
+        self.natural = self._predict(self._inputs, split.folds)
+        mistakes = np.count_nonzero(self.levels[self.natural.argmax(1)] != column.values)
+        self.is_determined = mistakes < _UNEXPLAINED_LEVELS * (counts.sum() - counts.max())
+
+    def position(self, values: np.ndarray) -> np.ndarray:
+        return np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values)
+
+    def is_level(self, values: np.ndarray) -> np.ndarray:
+        """Allowing for numbers that passed through single precision."""
+        offsets = np.abs(self.levels[self.position(values)] - values)
+        return np.asarray(offsets <= 1e-6 * (np.ptp(self.levels) or np.abs(values)))
+
+    def match(self, levels: Values) -> np.ndarray:
+        return 1.0 * (self.position(levels[self.column.name]) == self.position(self.column.values))
+
+    def chance(self, levels: Values, rows: Rows = ALL) -> np.ndarray:
+        positions = self.position(levels[self.column.name])
+        return np.take_along_axis(self.expected(levels, rows), positions[:, None], 1)[:, 0]
+
+    def floor(self, levels: Values) -> np.ndarray:
+        return np.asarray(self.least[self.position(levels[self.column.name])])
+
+    def lacks(self, levels: Values, rows: Rows) -> np.ndarray:
+        return self.chance(levels, rows) < self.floor(levels)
+
+    def _predict(self, values: Values, folds: np.ndarray) -> np.ndarray:
+        odds = np.zeros((len(folds), len(self.levels)))
+        for position, fit in self._odds.items():
+            odds[:, position] = fit.at(values, folds)[:, 0]
+        return np.asarray(softmax(odds, axis=1))
+
+
+class Dose(_Treatment):
+    """A continuous treatment: a mean plus noise. Doses match as far as a normal kernel says.
+
+    Attributes:
+        natural: The mean, (rows, 1).
+    """
+
+    def __init__(self, column: Column, inputs: Sequence[Column], split: Split, doses: int) -> None:
+        super().__init__(column, inputs, split)
+        self._mean = CrossFit(inputs, column.values[:, None], split)
+        self.natural = self._predict(self._inputs, split.folds)
+        self.residuals = column.values - self.natural[:, 0]
+        deviation = max(self.residuals.std(), 1e-6 * column.values.std())
+        self._bandwidth = 2 * deviation * len(column.values) ** (-1 / (4 + doses))
+        self._blur = float(np.hypot(self._bandwidth, deviation))
+        self._reach = np.quantile(self.residuals, [_DOSE_TAIL, 1 - _DOSE_TAIL])
+        spread = np.abs(column.values - column.values.mean()).mean()
+        self.is_determined = np.abs(self.residuals).mean() < _UNEXPLAINED_SPREAD * spread
+
+    def match(self, levels: Values) -> np.ndarray:
+        return _bell((self.column.values - levels[self.column.name]) / self._bandwidth)
+
+    def chance(self, levels: Values, rows: Rows = ALL) -> np.ndarray:
+        """The mean of `match`, if the noise is normal."""
+        return self._bandwidth / self._blur * _bell(self._offsets(levels, rows) / self._blur)
+
+    def floor(self, levels: Values) -> np.ndarray:
+        return self._bandwidth / self._blur * _bell(np.array(_FURTHEST_DOSE))
+
+    def lacks(self, levels: Values, rows: Rows) -> np.ndarray:
+        offsets = self._offsets(levels, rows)
+        return np.asarray((offsets < self._reach[0]) | (offsets > self._reach[1]))
+
+    def _offsets(self, levels: Values, rows: Rows) -> np.ndarray:
+        return np.asarray(levels[self.column.name] - self.expected(levels, rows)[:, 0])
+
+    def _predict(self, values: Values, folds: np.ndarray) -> np.ndarray:
+        return self._mean.at(values, folds)
+
+
+class Propensity:
+    """Each treatment given the covariates and the treatments before it."""
+
+    def __init__(
+        self, treatments: Sequence[Column], covariates: Sequence[Column], split: Split
+    ) -> None:
+        doses = [column for column in treatments if levels_of(column) is None]
+        self.covariates = covariates
+        self.parts: list[Choice | Dose] = []
+        for position, column in enumerate(treatments):
+            inputs = [*treatments[:position], *covariates]
+            is_dose = column in doses
+            self.parts.append(
+                Dose(column, inputs, split, len(doses)) if is_dose else Choice(column, inputs, split)
+            )
+
+    def inverse_weights(self, levels: Values) -> np.ndarray:
+        """Weights that make the rows which had `levels` stand for all. They are bounded."""
+        factors = [p.match(levels) / p.chance(levels).clip(p.floor(levels)) for p in self.parts]
+        return np.asarray(np.prod(factors, axis=0))
+
+    def chance(self, levels: Values) -> np.ndarray:
+        return np.asarray(np.prod([part.chance(levels) for part in self.parts], axis=0))
+
+    def lacks(self, levels: Values, rows: Rows = ALL) -> np.ndarray:
+        """Which of `rows` hardly ever get their `levels`."""
+        return np.asarray(np.any([part.lacks(levels, rows) for part in self.parts], axis=0))
+
+
+def _bell(scores: np.ndarray) -> np.ndarray:
+    return np.asarray(np.exp(-0.5 * scores.clip(-30, 30) ** 2))

@@ -1,0 +1,335 @@
+"""The best constant and the best policy for some actions, each valued out of fold."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.special import logit
+
+from pyro_causal.data.estimation.influence import Influence
+from pyro_causal.data.estimation.propensity import Choice, Dose, Propensity
+from pyro_causal.data.estimation.selection import FREE, Selection
+from pyro_causal.data.table import Column
+from pyro_causal.estimate import ONE_SIDED
+from pyro_causal.graph.diagram import Names
+from pyro_causal.policies.rules import Rule
+from pyro_causal.problem.problem import Problem
+from pyro_causal.search.offline.evidence import Evidence
+from pyro_causal.search.offline.forms import Basis, Block, Form, FormPolicy, constant_rule
+from pyro_causal.search.offline.menu import Codes, Menu, Responses
+
+# The share of units for which a constant may lack overlap.
+TOLERATED = 0.1
+
+_MOST_FEATURES, _ROWS_AT_ONCE = 700, 4096
+_ROWS_TO_JUDGE_BY, _PAIRS_TO_JUDGE_BY = 4000, 100_000
+# A policy keeps a dose from the furthest share of a unit's likely ones, at each end.
+_DOSE_TAIL = 0.01
+# Barriers that change fewer of the rows than this are left out, with the contexts that they read.
+_BINDING = 0.002
+_SWEEPS, _HALVINGS, _LOG_PRICES = 3, 20, (-4.0, 4.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A rule from all the rows, with figures from rules that were learned without each fold.
+
+    Attributes:
+        means: Of the target and the constrained variables, over all rows of the table.
+        usual: The target's mean as things are.
+        lacking: Which of the cohort's rows lack overlap under the rule.
+        withheld: The share of rows in which it does not do what seems best, for lack of overlap.
+    """
+
+    rule: Rule
+    means: Mapping[str, Influence]
+    usual: Influence
+    lacking: np.ndarray
+    withheld: float
+    cost: float
+    evidence: Evidence
+    menu: Menu
+
+
+class Effects:
+    """How an outcome responds to the actions in each context, by stepwise regression."""
+
+    def __init__(self, evidence: Evidence, outcome: str, basis: Basis, shapes: Responses) -> None:
+        self._basis, self._shapes, self._folds = basis, shapes, evidence.folds
+        codes, outcomes = evidence.contrasts(outcome, shapes)
+        self.spread = float(outcomes.std()) or 1.0
+        self._free = np.concatenate(shapes.blocks[0])
+        self._blocks, room = [], _MOST_FEATURES
+        for block, own in self._simplest_first():
+            width = len(own) * (block.width if block else 1)
+            # Hundreds of labels are one block, which must not crowd out the rest.
+            if 0 < width <= (room if width < _MOST_FEATURES // 4 else _MOST_FEATURES):
+                self._blocks.append((block, own))
+                room -= width if width < _MOST_FEATURES // 4 else _MOST_FEATURES // 4
+            if room <= 0:
+                break
+        self._widths = [len(own) * (block.width if block else 1) for block, own in self._blocks]
+        size = len(self._free) + sum(self._widths) + 1
+        self._products = np.zeros((self._folds.max() + 1, size, size))
+        trust = np.sqrt(evidence.cohort.split.weights)
+        for fold, products in enumerate(self._products):
+            rows = np.flatnonzero(self._folds == fold)
+            for part in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
+                table = np.column_stack([*self._design(codes, part), outcomes[part] / self.spread])
+                table *= trust[part, None]
+                products += table.T @ table
+
+    def form(self, without: int | None) -> Form:
+        """From the rows outside that fold, as a function of the contexts alone."""
+        basis, codes, free = self._basis, self._shapes.codes, len(self._free)
+        products = self._products.sum(0) - (0 if without is None else self._products[without])
+        rows = basis.order[self._folds[basis.order] != without]
+        penalties = Selection(products, len(rows), free, self._widths).penalties()
+        starts = free + np.cumsum([0, *self._widths])
+        places = [np.arange(free), *(np.arange(starts[i], starts[i + 1]) for i in penalties)]
+        active, sizes = np.concatenate(places), [len(each) for each in places]
+        ridge = np.diag(np.repeat([FREE, *penalties.values()], sizes))
+        solved = np.linalg.solve(products[np.ix_(active, active)] + ridge, products[active, -1])
+        constant = np.zeros(codes.of_settings().shape[1])
+        weights: dict[Block, np.ndarray] = {}
+        chosen = [(None, self._free), *(self._blocks[i] for i in penalties)]
+        for (block, own), part in zip(chosen, np.split(solved, np.cumsum(sizes)), strict=False):
+            if block is None:
+                constant[own] = part
+            else:
+                table = weights.setdefault(block, np.zeros((block.width, len(constant))))
+                table[:, own] = part.reshape(block.width, -1)
+        unseen = {b: weights.pop(b) for b in [*weights] if not b.names <= basis.contexts}
+        form = Form(basis, codes, constant, weights)
+        if not unseen:
+            return form
+        others = Form(basis, codes, 0 * constant, unseen).slopes(rows[:_ROWS_TO_JUDGE_BY])
+        return form.plus(replace(basis.projection(others, codes, rows), constant=0 * constant))
+
+    def _simplest_first(self) -> Iterator[tuple[Block | None, np.ndarray]]:
+        degrees = self._shapes.blocks
+        yield from ((None, own) for blocks in degrees[1:] for own in blocks)
+        terms = [(d, own) for d, blocks in enumerate(degrees[:3]) for own in blocks]
+        pairs = sorted(product(self._basis.blocks, terms), key=lambda p: p[0].rank + p[1][0])
+        yield from ((block, own) for block, (_, own) in pairs)
+
+    def _design(self, codes: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        codes, features = codes[rows], {}
+        yield codes[:, self._free]
+        for block, own in self._blocks:
+            if block is None:
+                yield codes[:, own]
+            else:
+                if block not in features:
+                    features[block] = self._basis.at(block, rows)
+                yield (features[block][:, :, None] * codes[:, None, own]).reshape(len(rows), -1)
+
+
+class Learner:
+    """`columns` are the whole table's, with their gaps."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        evidence: Evidence,
+        menu: Menu,
+        columns: Mapping[str, Column],
+        outcomes: Names,
+        contexts: Names,
+        rng: np.random.Generator,
+    ) -> None:
+        self._problem, self._evidence, self._menu, cohort = problem, evidence, menu, evidence.cohort
+        own = [columns[c.name][cohort.rows] if c.name in contexts else c for c in evidence.covariates]
+        self._basis = Basis(own, contexts, cohort.split.weights, rng)
+        self._rows = np.arange(len(evidence.folds))
+        self._sample = self._basis.order[: min(_ROWS_TO_JUDGE_BY, 10 * _PAIRS_TO_JUDGE_BY // len(menu))]
+        self._shares = self._lacking_shares()
+        if len(menu.columns) > 1 and (self._shares < 0.99).any():
+            # A combination can be unknown to the data although each of its levels is common.
+            menu.keep(is_seen := self._shares < 0.99)
+            self._shares = self._shares[is_seen]
+        self._shapes = Responses(menu)
+        self._bounded = [name for name in problem.constraints if name in outcomes | {*menu.levels}]
+        self._forms: dict[str, dict[int | None, Form]] = {}
+        self._spreads: dict[str, float] = {}
+        for name in (problem.target, *self._bounded):
+            effects = Effects(evidence, name, self._basis, self._shapes)
+            folds = [None, *range(evidence.folds.max() + 1)]
+            self._forms[name] = {fold: effects.form(fold) for fold in folds}
+            self._spreads[name] = effects.spread
+
+    def constant(self) -> Candidate:
+        is_allowed = self._shares <= max(TOLERATED, self._shares.min() + 0.02)
+        settings = self._shapes.codes.of_settings()
+
+        def pick(fold: int | None, limits: "_Limits", is_allowed: np.ndarray = is_allowed) -> int:
+            means = {n: settings @ forms[fold].constant for n, forms in self._forms.items()}
+            excess = sum(limits.excess(n, means[n]).clip(0) for n in limits.sides) + 0 * self._shares
+            rewards = self._sign * means[self._problem.target]
+            return int(np.lexsort([-rewards, excess, ~is_allowed])[0])
+
+        limits = self._calibrated(lambda limits: np.full(len(self._rows), pick(None, limits)))
+        best, folds = pick(None, limits), self._evidence.folds
+        picks = np.array([pick(fold, limits) for fold in range(folds.max() + 1)])[folds]
+        free = pick(None, limits, np.ones_like(is_allowed))
+        withheld = float(self._shares[free]) if free != best else 0.0
+        return self._candidate(constant_rule(self._menu, best), np.full_like(picks, best), picks, withheld)
+
+    def policy(self) -> Candidate | None:
+        """None if the contexts make no difference to it."""
+        if not self._basis.contexts:
+            return None
+        limits = self._calibrated(lambda limits: self._policy(None, limits).picks(self._rows))
+        best, picks = self._policy(None, limits), np.empty_like(self._rows)
+        if len(np.unique(own := best.picks(self._rows))) == 1:
+            return None
+        for fold in range(self._evidence.folds.max() + 1):
+            rows = np.flatnonzero(self._evidence.folds == fold)
+            picks[rows] = self._policy(fold, limits).picks(rows)
+        withheld = float(np.mean(own != FormPolicy(best.reward).picks(self._rows)))
+        return self._candidate(best.rule(), own, picks, withheld)
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether the covariates leave some action next to no variation of its own."""
+        return any(part.is_determined for part in self._evidence.propensity.parts)
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self._problem.direction == "maximize" else -1.0
+
+    def _policy(self, fold: int | None, limits: "_Limits") -> FormPolicy:
+        """A constraint has a price, which is raised until the policy meets it."""
+        forms = {name: own[fold] for name, own in self._forms.items()}
+        target = forms[self._problem.target]
+        reward = Form(self._basis, target.codes, 0 * target.constant).plus(target, self._sign)
+        tables = {name: forms[name].table(self._sample) for name in limits.sides}
+        merits = reward.table(self._sample) - FormPolicy(reward, self._barriers).penalties(self._sample)
+        prices = dict.fromkeys(limits.sides, 0.0)
+
+        def mean_at(name: str, price: float) -> float:
+            charged = sum(own * tables[n] for n, own in (prices | {name: price}).items())
+            picks = (merits - charged).argmax(1)[:, None]
+            return float(np.take_along_axis(tables[name], picks, 1).mean())
+
+        for name in [*prices] * (_SWEEPS if len(prices) > 1 else 1):
+            prices[name] = limits.price(name, lambda price: mean_at(name, price))  # noqa: B023
+        for name, price in prices.items():
+            reward = reward.plus(forms[name], -price)
+        free, kept = FormPolicy(reward), FormPolicy(reward, self._barriers)
+        is_binding = np.mean(free.picks(self._sample) != kept.picks(self._sample)) > _BINDING
+        return kept if is_binding else free
+
+    def _calibrated(self, choose: Callable[["_Limits"], np.ndarray]) -> "_Limits":
+        """The forms lack a level. It comes from the estimate for what they would choose."""
+        limits = _Limits({})
+        for _ in range(3 if self._bounded else 0):
+            picks, sides = choose(limits), {}
+            for name in self._bounded:
+                found, spread = self._mean(name, picks).estimate(name), self._spreads[name]
+                table = self._forms[name][None].table(self._sample)
+                own = np.take_along_axis(table, picks[self._sample, None], 1).mean()
+                low, high = self._problem.constraints[name].ends
+                # A margin makes it likely that the true mean is within the bounds too.
+                margin = min(ONE_SIDED * found.stderr, (high - low) / 4)
+                ends = np.array([low + margin, high - margin])
+                sides[name] = own + (ends - found.mean) / spread
+            limits = _Limits(sides)
+        return limits
+
+    def _mean(self, name: str, picks: np.ndarray) -> Influence:
+        cohort = self._evidence.cohort
+        if name in self._menu.levels:
+            levels = np.array([self._menu.setting(k)[name] for k in range(len(self._menu))], float)
+            return self._plain_mean(levels[picks])
+        return cohort.for_all_rows(self._evidence.influence(name, self._menu.numbers_at(picks)))
+
+    def _plain_mean(self, values: np.ndarray) -> Influence:
+        cohort = self._evidence.cohort
+        everyone = np.ones(len(values))
+        return cohort.for_all_rows(Influence.of_mean(values, cohort.split.weights, everyone))
+
+    def _candidate(
+        self, rule: Rule, own: np.ndarray, held_out: np.ndarray, withheld: float
+    ) -> Candidate:
+        evidence, target = self._evidence, self._problem.target
+        means = {target: self._mean(target, held_out)}
+        # The margin was set for the rule itself, and a fold's rule can be on its other side.
+        means |= {name: self._mean(name, own) for name in self._bounded}
+        picks, counts = np.unique(own, return_counts=True)
+        costs = [self._problem.cost(self._menu.setting(pick)) for pick in picks]
+        return Candidate(
+            rule,
+            means,
+            usual=self._plain_mean(evidence.cohort.columns[target].values),
+            lacking=evidence.propensity.lacks(self._menu.numbers_at(own)),
+            withheld=withheld,
+            cost=float(np.average(costs, weights=counts)),
+            evidence=evidence,
+            menu=self._menu,
+        )
+
+    def _lacking_shares(self) -> np.ndarray:
+        """For each setting, the share of the rows that hardly ever get it."""
+        rows = self._basis.order[: _PAIRS_TO_JUDGE_BY // len(self._menu)]
+        levels = self._menu.numbers_at(np.arange(len(self._menu)).repeat(len(rows)))
+        lacking = self._evidence.propensity.lacks(levels, np.tile(rows, len(self._menu)))
+        return np.asarray(lacking.reshape(len(self._menu), -1).mean(1))
+
+    @cached_property
+    def _barriers(self) -> tuple[Form, ...]:
+        """Forms that are above zero where the context makes an action's level a rare one."""
+        evidence, found = self._evidence, []
+        for column in evidence.actions:
+            part = evidence.propensity.parts[0]
+            if part.column is not column:
+                (part,) = Propensity([column], evidence.covariates, evidence.cohort.split).parts
+            found += self._of_dose(part) if isinstance(part, Dose) else self._of_choice(part)
+        return tuple(found)
+
+    def _of_choice(self, part: Choice) -> list[Form]:
+        name, rows = part.column.name, self._basis.order
+        places = part.position(self._menu.numbers[name])
+        excess = (logit(part.least) - logit(part.natural[rows]))[:, places].clip(-5, 5)
+        is_rare = (excess > 0).mean(0) > _BINDING
+        codes = Codes.of_action(self._menu, name, np.eye(len(places))[:, is_rare])
+        return [self._basis.projection(excess[:, is_rare], codes, rows)] if is_rare.any() else []
+
+    def _of_dose(self, part: Dose) -> list[Form]:
+        name, rows = part.column.name, self._basis.order
+        centre, spread = part.column.values.mean(), part.column.values.std()
+        doses = (self._menu.numbers[name] - centre) / spread
+        codes = Codes.of_action(self._menu, name, np.column_stack([np.ones_like(doses), doses]))
+        slopes = np.column_stack([(centre - part.natural[rows]) / spread, np.ones(len(rows))])
+        offset = self._basis.projection(slopes, codes, rows)
+        low, high = np.quantile(part.residuals / spread, [_DOSE_TAIL, 1 - _DOSE_TAIL])
+        return [
+            Form(self._basis, codes, np.array([-high, 0.0])).plus(offset),
+            Form(self._basis, codes, np.array([low, 0.0])).plus(offset, -1.0),
+        ]
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """For each constrained variable, the least and the greatest mean of its form."""
+
+    sides: Mapping[str, np.ndarray]
+
+    def excess(self, name: str, means: np.ndarray) -> np.ndarray:
+        low, high = self.sides[name]
+        return np.asarray(np.maximum(means - high, low - means))
+
+    def price(self, name: str, mean_at: Callable[[float], float]) -> float:
+        """The least price at which the mean comes back within the side that it breaks."""
+        (low, high), free = self.sides[name], mean_at(0.0)
+        if low <= free <= high:
+            return 0.0
+        sign, bound = (1.0, high) if free > high else (-1.0, low)
+        cheap, dear = _LOG_PRICES
+        for _ in range(_HALVINGS):
+            middle = (cheap + dear) / 2
+            is_met = sign * (mean_at(sign * 10**middle) - bound) <= 0
+            cheap, dear = (cheap, middle) if is_met else (middle, dear)
+        return float(sign * 10**dear)

@@ -5,28 +5,90 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyro_causal.checks import listing
-from pyro_causal.data.estimation.features import levels_of
+from pyro_causal.data.estimation.crossfit import Values
+from pyro_causal.data.estimation.features import is_pooled, levels_of
+from pyro_causal.data.estimation.propensity import (
+    UNEXPLAINED_LEVELS,
+    UNEXPLAINED_SPREAD,
+    Dose,
+    Propensity,
+)
 from pyro_causal.data.estimation.regression import held_out_predictions
 from pyro_causal.data.table import Column
 from pyro_causal.errors import warn
+from pyro_causal.wording import and_list
+
+# The share of units without overlap. A regression carries further along a dose than to a label.
+WORTH_A_WARNING, _WORTH_A_WARNING_FOR_A_DOSE = 0.05, 0.25
 
 _FEWEST_ROWS_AT_A_LEVEL = 5
 _ROWS_TO_BE_MISSED = 10
 _ROWS_TO_JUDGE_BY = 5000
-# The share of a blind guess's error below which a variable counts as determined by its parents.
-_UNEXPLAINED_SPREAD, _UNEXPLAINED_LEVELS = 0.01, 0.05
+
+
+def share_words(share: float, rows: int) -> str:
+    return f"{share:.{1 if share < 0.01 else 0}%} of the {rows:,} rows"
+
+
+def warn_if_no_overlap(
+    propensity: Propensity, levels: Values, rows: np.ndarray, remedy: str = "among"
+) -> bool:
+    """Warn, and return True, if many of `rows` are like units that hardly ever got their `levels`.
+
+    `remedy` names what takes `among`.
+    """
+    if not propensity.covariates:
+        return False
+    lacking = [part.lacks(levels, rows) for part in propensity.parts]
+    is_many = [
+        own.mean() >= (_WORTH_A_WARNING_FOR_A_DOSE if isinstance(part, Dose) else WORTH_A_WARNING)
+        for part, own in zip(propensity.parts, lacking, strict=True)
+    ]
+    if not any(is_many):
+        return False
+    is_lacking, columns = np.any(lacking, axis=0), [part.column for part in propensity.parts]
+    setting = and_list(
+        f"the policy for {c.name!r}"
+        if np.ptp(levels[c.name])
+        else f"{c.name!r} = {_shown(c, levels[c.name][0])}"
+        for c in columns
+    )
+    warn(
+        f"There is little overlap for {setting}: in {share_words(is_lacking.mean(), len(rows))}, "
+        f"units with like {and_list((repr(c.name) for c in propensity.covariates), 4)} hardly ever "
+        "got that. For them the answer is an extrapolation, and can be further off than its error "
+        f"says. Ask about the units that the data cover, with {remedy}"
+        f"{_example(propensity, levels, rows, is_lacking)}."
+    )
+    return True
+
+
+def _example(
+    propensity: Propensity, levels: Values, rows: np.ndarray, is_lacking: np.ndarray
+) -> str:
+    """The units that got a level, or for a dose a range of the most telling covariate."""
+    part = propensity.parts[0]
+    column, own = part.column, levels[part.column.name]
+    if not isinstance(part, Dose) and not np.ptp(own):
+        return f", as in among={{{column.name!r}: {_shown(column, own[0])}}}"
+    numbers = [each[rows] for each in propensity.covariates if levels_of(each) is None]
+    if not numbers or is_lacking.all():
+        return ""
+    telling = min(numbers, key=lambda c: c.values[~is_lacking].std() / (c.values.std() or 1.0))
+    low, high = np.quantile(telling.values[~is_lacking], [0.02, 0.98])
+    return f", as in among={{{telling.name!r}: ({low:.3g}, {high:.3g})}}"
 
 
 def warn_if_outside(column: Column, value: float) -> bool:
     """Warn, and return True, if the data hardly show `value`, a number or a label's position."""
-    low, high = column.values.min(), column.values.max()
-    if not (column.labels or low <= value <= high or _matches(column, value).any()):
+    low, high = column.levels[0], column.levels[-1]
+    if not (column.is_label or low <= value <= high or column.matches(value).any()):
         seen = f"it ranges from {low:.5g} to {high:.5g}"
     elif (levels := levels_of(column)) is not None:
-        count = np.count_nonzero(_matches(column, value))
+        count = np.count_nonzero(column.matches(value))
         if count >= _FEWEST_ROWS_AT_A_LEVEL:
             return False
-        taken = ", ".join(_shown(column, level) for level in levels)
+        taken = ", ".join(_shown(column, level) for level in levels[:12]) + ", ..." * (len(levels) > 12)
         seen = f"only {count} rows have that value" if count else f"it takes the values {taken}"
     else:
         return False
@@ -37,15 +99,16 @@ def warn_if_outside(column: Column, value: float) -> bool:
     return True
 
 
-def warn_if_jointly_outside(columns: Sequence[Column], values: Sequence[float]) -> None:
-    """Warn if values that each occur in the data do not occur together."""
+def warn_if_jointly_outside(columns: Sequence[Column], values: Sequence[float]) -> bool:
+    """Warn, and return True, if values that each occur in the data do not occur together."""
+    columns = without_gaps(columns)
     matches = np.ones(len(columns[0].values), dtype=bool)
     offsets = []
     for column, value in zip(columns, values, strict=True):
         if levels_of(column) is None:
             offsets.append((column.values - value) / column.values.std())
         else:
-            matches &= _matches(column, value)
+            matches &= column.matches(value)
     if not matches.any() or (offsets and _origin_is_beyond(np.column_stack(offsets)[matches])):
         setting = ", ".join(
             f"{c.name!r} = {_shown(c, value)}" for c, value in zip(columns, values, strict=True)
@@ -54,33 +117,39 @@ def warn_if_jointly_outside(columns: Sequence[Column], values: Sequence[float]) 
             f"The combination {setting} lies outside the data, although each value alone occurs. "
             "The answer is an extrapolation; collect data near this combination."
         )
+        return True
+    return False
+
+
+def without_gaps(columns: Sequence[Column]) -> list[Column]:
+    rows = ~np.any([column.gaps for column in columns], axis=0)
+    return [column[rows] for column in columns]
 
 
 def warn_if_absent_from_a_group(
-    column: Column, value: float, groups: Column, given: Sequence[tuple[Column, float]] = ()
+    column: Column, value: float, groups: Column, chosen: np.ndarray, remedy: str = "among"
 ) -> bool:
     """Warn, and return True, if a sizeable level of `groups` never has `column` at `value`.
 
-    Levels that never occur with one of the `given` values are no part of the question.
+    Levels that none of the `chosen` rows have are no part of the question.
     """
-    levels = levels_of(groups)
-    if levels is None or levels_of(column) is None:
+    if levels_of(groups) is None or is_pooled(groups) or levels_of(column) is None:
         return False
-    for known, seen in given:
-        if levels_of(known) is not None:
-            levels = np.intersect1d(levels, groups.values[_matches(known, seen)])
-    matches = _matches(column, value)
-    for level in levels:
-        in_group = matches[groups.values == level]
+    matches, absent = column.matches(value), []
+    for level in groups[chosen].levels:
+        in_group = matches[(groups.values == level) & ~column.gaps]
         # A small group may lack the value by chance, and weighs little in the answer.
         if not in_group.any() and len(in_group) * matches.mean() >= _ROWS_TO_BE_MISSED:
-            warn(
-                f"{column.name!r} = {_shown(column, value)} lies outside the data for the rows "
-                f"with {groups.name!r} = {_shown(groups, level)}. For them the answer is an "
-                "extrapolation; collect such rows, or ask about the other groups alone."
-            )
-            return True
-    return False
+            absent.append(level)
+    if absent:
+        share = np.isin(groups.values[chosen], absent).mean()
+        warn(
+            f"{column.name!r} = {_shown(column, value)} lies outside the data for the rows with "
+            f"{groups.name!r} = {and_list((_shown(groups, level) for level in absent), 4)}, so "
+            f"{share_words(share, int(chosen.sum()))} lack overlap. For them the answer is an "
+            f"extrapolation; collect such rows, or ask about the other groups alone with {remedy}."
+        )
+    return bool(absent)
 
 
 def warn_if_determined(column: Column, parents: Sequence[Column]) -> bool:
@@ -89,28 +158,28 @@ def warn_if_determined(column: Column, parents: Sequence[Column]) -> bool:
         return False
     warn(
         f"{column.name!r} is a deterministic function of {listing(p.name for p in parents)} in "
-        "the data, or nearly so. Its effect cannot be told from theirs except by extrapolation; "
-        f"collect data in which {column.name!r} varies on its own."
+        "the data, or nearly so, and so close to 100% of the rows lack overlap. Its effect cannot "
+        "be told from theirs except by extrapolation, whatever group among picks; collect data in "
+        f"which {column.name!r} varies on its own."
     )
     return True
 
 
 def _is_determined(column: Column, parents: Sequence[Column]) -> bool:
-    count = len(column.values)
-    rows = np.random.default_rng(0).permutation(count)[:_ROWS_TO_JUDGE_BY]
-    values = column.values[rows]
-    if not np.ptp(values):
+    column, *parents = without_gaps([column, *parents])
+    rows = np.random.default_rng(0).permutation(len(column.values))[:_ROWS_TO_JUDGE_BY]
+    values, inputs = column.values[rows], [parent[rows] for parent in parents]
+    if not len(values) or not np.ptp(values) or is_pooled(column):
         return False
-    inputs = [Column(parent.name, parent.values[rows], parent.labels) for parent in parents]
     levels = levels_of(column)
     if levels is None:
         errors = values - held_out_predictions(inputs, values[:, None])[:, 0]
         spread = np.abs(values - values.mean()).mean()
-        return bool(np.abs(errors).mean() < _UNEXPLAINED_SPREAD * spread)
+        return bool(np.abs(errors).mean() < UNEXPLAINED_SPREAD * spread)
     indicators = (values[:, None] == levels).astype(float)
     guesses = levels[held_out_predictions(inputs, indicators).argmax(axis=1)]
     blind_mistakes = len(values) - indicators.sum(axis=0).max()
-    return bool(np.count_nonzero(guesses != values) < _UNEXPLAINED_LEVELS * blind_mistakes)
+    return bool(np.count_nonzero(guesses != values) < UNEXPLAINED_LEVELS * blind_mistakes)
 
 
 def _origin_is_beyond(points: np.ndarray) -> bool:
@@ -121,10 +190,5 @@ def _origin_is_beyond(points: np.ndarray) -> bool:
     return bool(distances[-1] > distances[:-1].max())
 
 
-def _matches(column: Column, value: float) -> np.ndarray:
-    """Which rows have `value`, allowing for numbers that passed through single precision."""
-    return np.abs(column.values - value) <= 1e-6 * (np.ptp(column.values) or abs(value))
-
-
 def _shown(column: Column, value: float) -> str:
-    return repr(column.labels[int(value)]) if column.labels else f"{value:.5g}"
+    return repr(column.labels[int(value)]) if column.labels else f"{value:.{15 if column.is_nominal else 5}g}"

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_causal.data.estimation.term import Term
-from pyro_causal.data.table import Column
+from pyro_causal.data.table import MOST_CATEGORIES, Column
 
 Rows = Mapping[str, Tensor]
 
@@ -21,10 +21,14 @@ _MOST_CELLS, _ROWS_FOR_EACH_CELL = 128, 20
 
 def levels_of(column: Column) -> np.ndarray | None:
     """The values of a text or few-valued column; None for a continuous one."""
-    levels = np.unique(column.values)
+    levels = column.levels
     # A short table has few values in every column, but they do not repeat.
     few = len(levels) <= min(_MOST_LEVELS, max(2, len(column.values) // 3))
-    return levels if few or column.labels else None
+    return levels if few or column.is_label else None
+
+
+def is_pooled(column: Column) -> bool:
+    return column.is_label and len(column.levels) > MOST_CATEGORIES
 
 
 def rows_of(columns: Sequence[Column]) -> dict[str, Tensor]:
@@ -39,10 +43,28 @@ def design(terms: Sequence[Term], rows: Rows) -> Tensor:
 
 def line(column: Column) -> Term:
     """The standardised value, or for text an indicator of each label but the first."""
-    if column.labels:
-        return _indicators(column.name, np.unique(column.values)[1:])
+    if column.is_label:
+        return _indicators(column.name, column.levels[1:])
     centre, spread = column.values.mean(), column.values.std() or 1.0
     return Term(1, lambda rows: ((rows[column.name] - centre) / spread)[:, None])
+
+
+def pooled(column: Column, others: Sequence[Term], rows: Rows) -> tuple[Term, Term]:
+    """For many labels: each one's means of the `others`, and an indicator of each.
+
+    Shrunken indicators would leave part of the labels' confounding. The means take it up (Mundlak).
+    """
+    indicators, levels = _indicators(column.name, column.levels), torch.tensor(column.levels)
+    positions = torch.searchsorted(levels, rows[column.name])
+    features = design(others, rows)
+    totals = features.new_zeros(len(levels), features.shape[1]).index_add(0, positions, features)
+    means = totals[:, 1:] / totals[:, :1]
+
+    def means_at(rows: Rows) -> Tensor:
+        places = torch.searchsorted(levels, rows[column.name].detach().contiguous())
+        return means[places.clamp(max=len(levels) - 1)]
+
+    return Term(means.shape[1], means_at), indicators
 
 
 def full_table(columns: Sequence[Column]) -> Term | None:
@@ -53,7 +75,7 @@ def full_table(columns: Sequence[Column]) -> Term | None:
     tables = []
     for column in columns:
         levels = levels_of(column)
-        if levels is None or (len(levels) > 3 and not column.labels):
+        if levels is None or (len(levels) > 3 and not column.is_label):
             return None
         tables.append(_indicators(column.name, levels))
     cells = math.prod(table.width for table in tables)
@@ -76,10 +98,10 @@ def _simplest_first(columns: Sequence[Column], slopes: np.ndarray) -> Iterator[T
     lines = {column: line(column) for column in columns}
     levels = {column: levels_of(column) for column in columns}
     smooth = [column for column in columns if levels[column] is None]
-    cells = {c: _cells(c, found) for c, found in levels.items() if found is not None}
+    few = {c: cells(c, found) for c, found in levels.items() if found is not None}
     squares = {column: lines[column] * lines[column] for column in smooth}
-    bends = {column: term for column, term in cells.items() if term.width > lines[column].width}
-    bends |= {column: _steps(column, 6) for column in smooth}
+    bends = {column: term for column, term in few.items() if term.width > lines[column].width}
+    bends |= {column: steps(column, 6) for column in smooth}
 
     yield from squares.values()
     yield from bends.values()
@@ -87,7 +109,7 @@ def _simplest_first(columns: Sequence[Column], slopes: np.ndarray) -> Iterator[T
     if len(columns) > 1:
         yield from _along_the_plane(columns, slopes)
     yield from (squares[column] * lines[column] for column in smooth)
-    yield from (_steps(column, 14) for column in smooth)
+    yield from (steps(column, 14) for column in smooth)
     for a, b in permutations(columns, 2):
         if a in squares:
             yield squares[a] * lines[b]
@@ -95,8 +117,8 @@ def _simplest_first(columns: Sequence[Column], slopes: np.ndarray) -> Iterator[T
         if a in bends:
             yield bends[a] * lines[b]
     yield from (lines[a] * lines[b] * lines[c] for a, b, c in combinations(columns, 3))
-    yield from (_steps(column, 30) for column in smooth)
-    patches = {column: _bumps(column, 5) for column in smooth} | cells
+    yield from (steps(column, 30) for column in smooth)
+    patches = {column: _bumps(column, 5) for column in smooth} | few
     yield from (patches[a] * patches[b] for a, b in combinations(columns, 2))
     if len(columns) > 2:
         yield _blobs(columns, 64)
@@ -108,15 +130,15 @@ def _indicators(name: str, levels: np.ndarray) -> Term:
     return Term(len(levels), lambda rows: (rows[name][:, None] == values).double())
 
 
-def _cells(column: Column, levels: np.ndarray) -> Term:
+def cells(column: Column, levels: np.ndarray) -> Term:
     """A feature for each level after the first. Numbers between two levels interpolate."""
-    if column.labels:
+    if column.is_label:
         return line(column)
     starts, gaps = torch.tensor(levels[:-1]), torch.tensor(np.diff(levels))
     return Term(len(gaps), lambda rows: ((rows[column.name][:, None] - starts) / gaps).clamp(0, 1))
 
 
-def _steps(column: Column, count: int) -> Term:
+def steps(column: Column, count: int) -> Term:
     """Smooth steps, closer together where the data are dense."""
     ranks = np.linspace(0.002, 0.998, count)
     quantiles = np.quantile(column.values, ranks)
@@ -147,7 +169,7 @@ def _along_the_plane(columns: Sequence[Column], slopes: np.ndarray) -> Iterator[
 
     scores = Column("score", score(rows_of(columns))["score"].numpy())
     if levels_of(scores) is None:
-        yield from (of_score(_steps(scores, count)) for count in (6, 14))
+        yield from (of_score(steps(scores, count)) for count in (6, 14))
 
 
 def _blobs(columns: Sequence[Column], count: int) -> Term:

@@ -16,7 +16,7 @@ _DOSE_TAIL = 0.001
 # No weight is greater than that of a dose this many deviations from its mean.
 _FURTHEST_DOSE = 2.3
 # The share of a blind guess's error below which a treatment counts as determined by its inputs.
-_UNEXPLAINED_SPREAD, _UNEXPLAINED_LEVELS = 0.01, 0.05
+UNEXPLAINED_SPREAD, UNEXPLAINED_LEVELS = 0.01, 0.05
 
 Rows = np.ndarray | slice
 ALL = slice(None)
@@ -60,7 +60,7 @@ class Choice(_Treatment):
                 self._odds[position] = CrossFit([c[rows] for c in inputs], events, split[rows], True)
         self.natural = self._predict(self._inputs, split.folds)
         mistakes = np.count_nonzero(self.levels[self.natural.argmax(1)] != column.values)
-        self.is_determined = mistakes < _UNEXPLAINED_LEVELS * (counts.sum() - counts.max())
+        self.is_determined = mistakes < UNEXPLAINED_LEVELS * (counts.sum() - counts.max())
 
     def position(self, values: np.ndarray) -> np.ndarray:
         return np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values)
@@ -107,7 +107,7 @@ class Dose(_Treatment):
         self._blur = float(np.hypot(self._bandwidth, deviation))
         self._reach = np.quantile(self.residuals, [_DOSE_TAIL, 1 - _DOSE_TAIL])
         spread = np.abs(column.values - column.values.mean()).mean()
-        self.is_determined = np.abs(self.residuals).mean() < _UNEXPLAINED_SPREAD * spread
+        self.is_determined = np.abs(self.residuals).mean() < UNEXPLAINED_SPREAD * spread
 
     def match(self, levels: Values) -> np.ndarray:
         return _bell((self.column.values - levels[self.column.name]) / self._bandwidth)

@@ -172,6 +172,8 @@ def stored(column: Column, value: Any, subject: str) -> float:
                 f"Choose from: {listing(column.labels)}."
             )
         return float(column.labels.index(label))
+    if column.is_nominal and isinstance(value, str) and value.strip().lstrip("-").isdecimal():
+        value = int(value)
     if not is_finite_number(value):
         raise CausalError(
             f"{subject} {value!r}, but its column holds numbers. Give a finite number; for a "
@@ -180,7 +182,7 @@ def stored(column: Column, value: Any, subject: str) -> float:
     if column.is_nominal and value not in column.levels:
         raise CausalError(
             f"{subject} {value!r}, a category that is not in its column. "
-            f"Choose from: {listing(map(int, sorted(column.levels)))}."
+            f"Choose from: {listing(map(int, column.levels))}."
         )
     return float(value)
 

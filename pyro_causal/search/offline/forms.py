@@ -163,7 +163,7 @@ def _within_budget(blocks: Sequence[Block]) -> list[Block]:
 
 def _coding(column: Column) -> Quantity | Labels:
     if column.is_label:
-        return Labels(column.labels or tuple(sorted(column.levels)))
+        return Labels(column.labels or tuple(column.levels.tolist()))
     encoder = Encoder.of_numbers(column.values[~column.gaps])
     return Quantity(encoder.centre, encoder.spread)
 

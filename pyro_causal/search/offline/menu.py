@@ -26,7 +26,7 @@ _WIDEST_PAIR = 100
 def on_its_scale(column: Column, domain: Domain) -> Column:
     """An action's column as the regressions should see it."""
     if isinstance(domain, Categorical):
-        is_many = levels_of(column) is None and column.levels <= {*domain.choices}
+        is_many = levels_of(column) is None and {*column.levels} <= {*domain.choices}
         return replace(column, is_nominal=True) if is_many else column
     is_log = getattr(domain, "log", False) and np.nanmin(column.values) > 0
     return _Logarithm(column.name, np.log(column.values)) if is_log else column

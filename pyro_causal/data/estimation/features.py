@@ -44,7 +44,7 @@ def design(terms: Sequence[Term], rows: Rows) -> Tensor:
 def line(column: Column) -> Term:
     """The standardised value, or for text an indicator of each label but the first."""
     if column.is_label:
-        return _indicators(column.name, column.levels[1:])
+        return indicators(column.name, column.levels[1:])
     centre, spread = column.values.mean(), column.values.std() or 1.0
     return Term(1, lambda rows: ((rows[column.name] - centre) / spread)[:, None])
 
@@ -54,7 +54,7 @@ def pooled(column: Column, others: Sequence[Term], rows: Rows) -> tuple[Term, Te
 
     Shrunken indicators would leave part of the labels' confounding. The means take it up (Mundlak).
     """
-    indicators, levels = _indicators(column.name, column.levels), torch.tensor(column.levels)
+    levels = torch.tensor(column.levels)
     positions = torch.searchsorted(levels, rows[column.name])
     features = design(others, rows)
     totals = features.new_zeros(len(levels), features.shape[1]).index_add(0, positions, features)
@@ -64,7 +64,7 @@ def pooled(column: Column, others: Sequence[Term], rows: Rows) -> tuple[Term, Te
         places = torch.searchsorted(levels, rows[column.name].detach().contiguous())
         return means[places.clamp(max=len(levels) - 1)]
 
-    return Term(means.shape[1], means_at), indicators
+    return Term(means.shape[1], means_at), indicators(column.name, column.levels)
 
 
 def full_table(columns: Sequence[Column]) -> Term | None:
@@ -77,7 +77,7 @@ def full_table(columns: Sequence[Column]) -> Term | None:
         levels = levels_of(column)
         if levels is None or (len(levels) > 3 and not column.is_label):
             return None
-        tables.append(_indicators(column.name, levels))
+        tables.append(indicators(column.name, levels))
     cells = math.prod(table.width for table in tables)
     if not tables or cells > min(_MOST_CELLS, len(columns[0].values) // _ROWS_FOR_EACH_CELL):
         return None
@@ -125,7 +125,7 @@ def _simplest_first(columns: Sequence[Column], slopes: np.ndarray) -> Iterator[T
     yield from (_bumps(a, 9) * _bumps(b, 9) for a, b in combinations(smooth, 2))
 
 
-def _indicators(name: str, levels: np.ndarray) -> Term:
+def indicators(name: str, levels: np.ndarray) -> Term:
     values = torch.tensor(levels)
     return Term(len(levels), lambda rows: (rows[name][:, None] == values).double())
 

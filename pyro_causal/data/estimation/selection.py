@@ -20,7 +20,7 @@ class Selection:
         products: All inner products of the features, then the targets, over `count` rows.
         free: How many leading features are always kept, unshrunk.
         widths: The sizes of the blocks that follow them.
-        least_gain: The gain in log likelihood for which a block is taken in.
+        least_gain: The gain in log likelihood for which a block is taken in, or one for each.
     """
 
     def __init__(
@@ -29,9 +29,9 @@ class Selection:
         count: int,
         free: int,
         widths: Sequence[int],
-        least_gain: float = _LEAST_GAIN,
+        least_gain: float | Sequence[float] = _LEAST_GAIN,
     ) -> None:
-        self._least_gain = least_gain
+        self._least_gains = np.broadcast_to(least_gain, len(widths))
         ends = free + np.cumsum([0, *widths], dtype=int)
         self._products, self._count, self._free = products, count, free
         self._blocks = [
@@ -44,7 +44,8 @@ class Selection:
         chosen: dict[int, float] = {}
         for _ in range(_MOST_ROUNDS):
             offers = self._offers(chosen, [i for i in range(len(self._blocks)) if i not in chosen])
-            if not offers or max(offers)[0] < self._least_gain:
+            offers = [(gain - self._least_gains[i], penalty, i) for gain, penalty, i in offers]
+            if not offers or max(offers)[0] < 0:
                 break
             _, penalty, block = max(offers)
             chosen[block] = penalty
@@ -52,7 +53,7 @@ class Selection:
             for block in list(chosen):
                 del chosen[block]
                 [(gain, penalty, _)] = self._offers(chosen, [block])
-                if gain >= self._least_gain / 2:
+                if gain >= self._least_gains[block] / 2:
                     chosen[block] = penalty
         return chosen
 
@@ -63,25 +64,29 @@ class Selection:
         active = np.concatenate([np.arange(self._free), *(self._blocks[i] for i in chosen)])
         ridge = [FREE] * self._free + [p for i, p in chosen.items() for _ in self._blocks[i]]
         factor = np.linalg.cholesky(self._products[np.ix_(active, active)] + np.diag(ridge))
-        explained = solve_triangular(factor, self._products[active], lower=True)
-
-        def remaining(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-            return (
-                self._products[first[:, None], second]
-                - explained[:, first].T @ explained[:, second]
-            )
-
+        wanted = np.concatenate([self._targets, *(self._blocks[i] for i in blocks)])
+        explained = np.empty((len(self._products), len(active)))
+        explained[wanted] = solve_triangular(
+            factor, self._products[np.ix_(active, wanted)], lower=True, check_finite=False
+        ).T
+        targets = explained[self._targets]
+        left = self._products[self._targets, self._targets] - np.square(targets).sum(1)
         # Targets are standardised; this floor stops the search from chasing rounding errors.
-        misfit = remaining(self._targets, self._targets).diagonal().clip(0) + 1e-9 * self._count
+        misfit = left.clip(0) + 1e-9 * self._count
         penalties = self._count * _PENALTIES_PER_ROW
-        offers = []
-        for block in blocks:
-            features = self._blocks[block]
-            strengths, axes = np.linalg.eigh(remaining(features, features))
-            pulls = (axes.T @ remaining(features, self._targets)) ** 2
-            totals = strengths.clip(0) + penalties[:, None]
-            share_left = (1 - (1 / totals) @ pulls / misfit).clip(1e-12)
-            cost = len(misfit) * np.log(totals / penalties[:, None]).sum(axis=1)
-            gains = -0.5 * (cost + (self._count - self._free) * np.log(share_left).sum(axis=1))
-            offers.append((gains.max(), penalties[gains.argmax()], block))
+        offers: list[tuple[float, float, int]] = []
+        # Blocks of one width are judged together, along a first axis.
+        for width in {len(self._blocks[i]) for i in blocks}:
+            group = [i for i in blocks if len(self._blocks[i]) == width]
+            features = np.array([self._blocks[i] for i in group])
+            own, down = explained[features], features[:, :, None]
+            strengths, axes = np.linalg.eigh(
+                self._products[down, features[:, None]] - own @ own.swapaxes(1, 2)
+            )
+            pulls = axes.swapaxes(1, 2) @ (self._products[down, self._targets] - own @ targets.T)
+            totals = strengths.clip(0)[:, None] + penalties[:, None]
+            share_left = (1 - (1 / totals) @ pulls**2 / misfit).clip(1e-12)
+            cost = len(misfit) * np.log(totals / penalties[:, None]).sum(axis=2)
+            gains = -0.5 * (cost + (self._count - self._free) * np.log(share_left).sum(axis=2))
+            offers += zip(gains.max(1), penalties[gains.argmax(1)], group, strict=True)
         return offers

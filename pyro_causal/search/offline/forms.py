@@ -36,6 +36,7 @@ class Block:
 
     Attributes:
         rank: Lower ones are simpler.
+        direction: If given, the bells lie along this weighted sum of the scores.
     """
 
     names: frozenset[str]
@@ -44,6 +45,7 @@ class Block:
     partners: np.ndarray | None = None
     centres: np.ndarray | None = None
     length: float = 1.0
+    direction: np.ndarray | None = None
 
     @property
     def width(self) -> int:
@@ -51,6 +53,7 @@ class Block:
 
     def at(self, scores: np.ndarray) -> np.ndarray:
         own = scores[:, self.places]
+        own = own if self.direction is None else own @ self.direction[:, None]
         if self.centres is not None:
             squares = np.square(own[:, None] - self.centres).sum(2)
             return np.asarray(np.exp(-0.5 * np.minimum(squares / self.length**2, 400.0)))
@@ -86,10 +89,23 @@ class Basis:
         self._fill_gaps()
         self.order = rng.permutation(len(weights))
         self.blocks = _within_budget(sorted(self._blocks(), key=lambda block: block.rank))
-        self.means = {b: weights @ b.at(self.scores) / weights.sum() for b in self.blocks}
+        self._shares = weights / weights.sum()
+        self.means = {block: self._shares @ block.at(self.scores) for block in self.blocks}
 
     def at(self, block: Block, rows: np.ndarray) -> np.ndarray:
         return np.asarray(block.at(self.scores[rows]) - self.means[block])
+
+    def along(self, lines: Mapping[Block, np.ndarray]) -> Block:
+        """Bells along the sum of contexts that varies most under the slopes of these `lines`."""
+        places, slopes = np.concatenate([b.places for b in lines]), np.vstack([*lines.values()])
+        scores = self.scores[self.order[:_ROWS_TO_PROJECT]][:, places]
+        spreads = slopes.T @ np.cov(scores.T) @ slopes
+        direction = slopes @ np.linalg.eigh(spreads)[1][:, -1]
+        low, high = np.quantile(scores @ direction, [0.01, 0.99])
+        centres, names = np.linspace(low, high, 6)[:, None], frozenset().union(*(b.names for b in lines))
+        block = Block(names, 1, places, None, centres, (high - low) / 5 or 1.0, direction)
+        self.means[block] = self._shares @ block.at(self.scores)
+        return block
 
     def projection(self, values: np.ndarray, codes: Codes, rows: np.ndarray) -> "Form":
         """The mean of `values`, (rows, codes), given the contexts."""
@@ -205,34 +221,40 @@ class Form:
 
     def network(self, names: Sequence[str]) -> Network:
         """The same function, of the features of the contexts `names` and then of the actions."""
-        basis, count = self.basis, self.codes.by_level.shape[1]
+        basis, own_codes = self.basis, self.codes.by_level.shape[1]
+        is_used = np.vstack([self.constant, *self.weights.values()]).any(0)
+        pairs = [(a, b, own_codes + i) for i, (a, b) in enumerate(self.codes.pairs)]
+        pairs = [pair for pair in pairs if is_used[pair[2]]]
+        # Acting takes time for each pair of codes.
+        used = sorted({0, *np.flatnonzero(is_used[:own_codes]), *(c for p in pairs for c in p[:2])})
+        count = len(used)
         places = np.concatenate([basis.places[name] for name in names])
         slopes = np.zeros((len(basis.factors), count))
         level = self.constant - sum(basis.means[b] @ own for b, own in self.weights.items())
-        curved = {block: own for block, own in self.weights.items() if block.rank}
+        curved = {block: own[:, used] for block, own in self.weights.items() if block.rank}
         for block in self.weights.keys() - curved.keys():
-            slopes[block.places] += self.weights[block][:, :count]
-        read = sorted({p for b in curved for n in b.names for p in basis.places[n]}) or places[:1]
+            slopes[block.places] += self.weights[block][:, used]
+        reader, reads = _coordinates([*curved], len(basis.factors))
 
         def scores_times(matrix: np.ndarray, offset: np.ndarray | float = 0.0) -> Input:
             scaled = (basis.factors[:, None] * matrix)[places]
             return _input(0, scaled, offset - basis.origins[places] @ scaled)
 
         inputs = (
-            _input(len(places), self.codes.by_level, np.zeros(count)),
-            scores_times(slopes, level[:count]),
-            scores_times(np.eye(len(basis.factors))[:, read]),
+            _input(len(places), self.codes.by_level[:, used], np.zeros(count)),
+            scores_times(slopes, level[used]),
+            scores_times(reader),
         )
         bent = [code for code in range(count) if any(own[:, code].any() for own in curved.values())]
         nodes = [
-            _node([2], [_curve(b, w[:, code], read) for b, w in curved.items() if w[:, code].any()])
+            _node([2], [_curve(b, w[:, code], reads[b], len(reader.T)) for b, w in curved.items() if w[:, code].any()])
             for code in bent
         ]
         square = np.zeros((2 * count + len(bent),) * 2)
         square[range(count), range(count, 2 * count)] = 1.0
         square[bent, range(2 * count, len(square))] = 1.0
-        for pair, weight in zip(self.codes.pairs, level[count:], strict=True):
-            square[pair] = weight
+        for first, second, code in pairs:
+            square[used.index(first), used.index(second)] = level[code]
         last = _node([0, 1, *range(3, 3 + len(bent))], [_quadratic(square)])
         return Network(inputs, (*nodes, last), np.ones(1))
 
@@ -250,11 +272,22 @@ def _quadratic(square: np.ndarray) -> Curve:
     return Curve(0.0, np.zeros(size), square, np.ones(size), np.zeros((1, size)), np.zeros(1))
 
 
-def _curve(block: Block, weights: np.ndarray, read: Sequence[int]) -> Curve:
-    size, own = len(read), np.searchsorted(read, block.places)
+def _coordinates(blocks: Sequence[Block], size: int) -> tuple[np.ndarray, dict[Block, np.ndarray]]:
+    """The matrix from the scores to all that `blocks` read, and each one's positions in that."""
+    plain = {b: np.append(b.places, [] if b.partners is None else b.partners).astype(int) for b in blocks if b.direction is None}
+    read = np.unique(np.concatenate([[0], *plain.values()]))
+    matrix, reads = np.eye(size)[:, read], {b: np.searchsorted(read, own) for b, own in plain.items()}
+    for block in blocks:
+        if block.direction is not None:
+            reads[block] = np.array([len(matrix.T)])
+            matrix = np.column_stack([matrix, np.bincount(block.places, block.direction, size)])
+    return matrix, reads
+
+
+def _curve(block: Block, weights: np.ndarray, own: np.ndarray, size: int) -> Curve:
     square = np.zeros((size, size))
     if block.partners is not None:
-        square[own, np.searchsorted(read, block.partners)] = weights
+        square[tuple(own.reshape(2, -1))] = weights
         return _quadratic(square)
     # Along the other inputs, the bells are flat.
     lengths, centres = np.full(size, 1e30), np.zeros((block.width, size))

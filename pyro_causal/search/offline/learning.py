@@ -1,6 +1,6 @@
 """The best constant and the best policy for some actions, each valued out of fold."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -24,6 +24,8 @@ from pyro_causal.search.offline.menu import Codes, Menu, Responses
 TOLERATED = 0.1
 
 _MOST_FEATURES, _ROWS_AT_ONCE = 700, 4096
+# In log likelihood. Weak slopes add up, and are shrunk; of the many curves, some fit by chance.
+_GAIN_OF_A_SLOPE, _GAIN_OF_A_CURVE = 0.3, 3.0
 _ROWS_TO_JUDGE_BY, _PAIRS_TO_JUDGE_BY = 4000, 100_000
 # A policy keeps a dose from the furthest share of a unit's likely ones, at each end.
 _DOSE_TAIL = 0.01
@@ -53,78 +55,97 @@ class Candidate:
     menu: Menu
 
 
+# A block of the contexts' features, or none, times some of the actions' codes.
+Product = tuple[Block | None, np.ndarray]
+
+
 class Effects:
     """How an outcome responds to the actions in each context, by stepwise regression."""
 
     def __init__(self, evidence: Evidence, outcome: str, basis: Basis, shapes: Responses) -> None:
         self._basis, self._shapes, self._folds = basis, shapes, evidence.folds
-        codes, outcomes = evidence.contrasts(outcome, shapes)
+        self._codes, outcomes = evidence.contrasts(outcome, shapes)
         self.spread = float(outcomes.std()) or 1.0
+        self._outcomes, self._trust = outcomes / self.spread, np.sqrt(evidence.cohort.split.weights)
         self._free = np.concatenate(shapes.blocks[0])
-        self._blocks, room = [], _MOST_FEATURES
-        for block, own in self._simplest_first():
-            width = len(own) * (block.width if block else 1)
-            # Hundreds of labels are one block, which must not crowd out the rest.
-            if 0 < width <= (room if width < _MOST_FEATURES // 4 else _MOST_FEATURES):
-                self._blocks.append((block, own))
-                room -= width if width < _MOST_FEATURES // 4 else _MOST_FEATURES // 4
-            if room <= 0:
-                break
-        self._widths = [len(own) * (block.width if block else 1) for block, own in self._blocks]
-        size = len(self._free) + sum(self._widths) + 1
-        self._products = np.zeros((self._folds.max() + 1, size, size))
-        trust = np.sqrt(evidence.cohort.split.weights)
-        for fold, products in enumerate(self._products):
-            rows = np.flatnonzero(self._folds == fold)
-            for part in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
-                table = np.column_stack([*self._design(codes, part), outcomes[part] / self.spread])
-                table *= trust[part, None]
-                products += table.T @ table
+        self._by_degree = [(d, own) for d, blocks in enumerate(shapes.blocks[:3]) for own in blocks]
+        self._terms, room = [], _MOST_FEATURES
+        for term in self._simplest_first():
+            # Hundreds of labels are one term, which must not crowd out the rest.
+            if _width(term) <= _MOST_FEATURES and (charge := min(_width(term), _MOST_FEATURES // 4)) <= room:
+                self._terms.append(term)
+                room -= charge
+        parts = [np.flatnonzero(self._folds == fold) for fold in range(self._folds.max() + 1)]
+        self._products = np.stack([self._inner_products(self._terms, rows) for rows in parts])
 
     def form(self, without: int | None) -> Form:
         """From the rows outside that fold, as a function of the contexts alone."""
-        basis, codes, free = self._basis, self._shapes.codes, len(self._free)
+        basis, codes = self._basis, self._shapes.codes
         products = self._products.sum(0) - (0 if without is None else self._products[without])
         rows = basis.order[self._folds[basis.order] != without]
-        penalties = Selection(products, len(rows), free, self._widths).penalties()
-        starts = free + np.cumsum([0, *self._widths])
+        form, chosen = self._select(self._terms, products, len(rows))
+        lines = {b: own for b, own in form.weights.items() if not b.rank and b.names <= basis.contexts}
+        if len(lines) > 1:
+            # Effects often bend along one score, such as a risk, that many contexts add up to.
+            settings = codes.of_settings() - codes.of_settings().mean(0)
+            bells = basis.along({block: own @ settings.T for block, own in lines.items()})
+            terms = [*chosen, *((bells, own) for _, own in self._by_degree)]
+            form, _ = self._select(terms, self._inner_products(terms, rows), len(rows))
+        unseen = {b: own for b, own in form.weights.items() if not b.names <= basis.contexts}
+        if not unseen:
+            return form
+        nothing = 0 * form.constant
+        others = Form(basis, codes, nothing, unseen).slopes(rows[:_ROWS_TO_JUDGE_BY])
+        seen = replace(form, weights={b: own for b, own in form.weights.items() if b not in unseen})
+        return seen.plus(replace(basis.projection(others, codes, rows), constant=nothing))
+
+    def _simplest_first(self) -> Iterator[Product]:
+        yield from ((None, own) for blocks in self._shapes.blocks[1:] for own in blocks)
+        pairs = product(self._basis.blocks, self._by_degree)
+        yield from ((b, own) for b, (_, own) in sorted(pairs, key=lambda p: p[0].rank + p[1][0]))
+
+    def _select(
+        self, terms: Sequence[Product], products: np.ndarray, count: int
+    ) -> tuple[Form, list[Product]]:
+        free, widths = len(self._free), [*map(_width, terms)]
+        is_slope = [b is not None and not b.rank and own[0] in self._free for b, own in terms]
+        least_gains = np.where(is_slope, _GAIN_OF_A_SLOPE, _GAIN_OF_A_CURVE).tolist()
+        penalties = Selection(products, count, free, widths, least_gains).penalties()
+        starts = free + np.cumsum([0, *widths])
         places = [np.arange(free), *(np.arange(starts[i], starts[i + 1]) for i in penalties)]
         active, sizes = np.concatenate(places), [len(each) for each in places]
         ridge = np.diag(np.repeat([FREE, *penalties.values()], sizes))
         solved = np.linalg.solve(products[np.ix_(active, active)] + ridge, products[active, -1])
-        constant = np.zeros(codes.of_settings().shape[1])
+        constant, chosen = np.zeros(self._codes.shape[1]), [terms[i] for i in penalties]
         weights: dict[Block, np.ndarray] = {}
-        chosen = [(None, self._free), *(self._blocks[i] for i in penalties)]
-        for (block, own), part in zip(chosen, np.split(solved, np.cumsum(sizes)), strict=False):
+        parts = np.split(solved, np.cumsum(sizes)[:-1])
+        for (block, own), part in zip([(None, self._free), *chosen], parts, strict=True):
             if block is None:
                 constant[own] = part
             else:
                 table = weights.setdefault(block, np.zeros((block.width, len(constant))))
                 table[:, own] = part.reshape(block.width, -1)
-        unseen = {b: weights.pop(b) for b in [*weights] if not b.names <= basis.contexts}
-        form = Form(basis, codes, constant, weights)
-        if not unseen:
-            return form
-        others = Form(basis, codes, 0 * constant, unseen).slopes(rows[:_ROWS_TO_JUDGE_BY])
-        return form.plus(replace(basis.projection(others, codes, rows), constant=0 * constant))
+        return Form(self._basis, self._shapes.codes, constant, weights), chosen
 
-    def _simplest_first(self) -> Iterator[tuple[Block | None, np.ndarray]]:
-        degrees = self._shapes.blocks
-        yield from ((None, own) for blocks in degrees[1:] for own in blocks)
-        terms = [(d, own) for d, blocks in enumerate(degrees[:3]) for own in blocks]
-        pairs = sorted(product(self._basis.blocks, terms), key=lambda p: p[0].rank + p[1][0])
-        yield from ((block, own) for block, (_, own) in pairs)
+    def _inner_products(self, terms: Sequence[Product], rows: np.ndarray) -> np.ndarray:
+        """Of the free codes, the features of `terms`, and the outcome."""
+        products = np.zeros((len(self._free) + sum(map(_width, terms)) + 1,) * 2)
+        for part in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
+            codes, blocks = self._codes[part] * self._trust[part, None], {b for b, _ in terms}
+            features = {b: self._basis.at(b, part) if b else np.ones((len(part), 1)) for b in blocks}
+            columns = [
+                (features[block][:, :, None] * codes[:, None, own]).reshape(len(part), -1)
+                for block, own in terms
+            ]
+            outcomes = self._outcomes[part] * self._trust[part]
+            table = np.column_stack([codes[:, self._free], *columns, outcomes])
+            products += table.T @ table
+        return products
 
-    def _design(self, codes: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-        codes, features = codes[rows], {}
-        yield codes[:, self._free]
-        for block, own in self._blocks:
-            if block is None:
-                yield codes[:, own]
-            else:
-                if block not in features:
-                    features[block] = self._basis.at(block, rows)
-                yield (features[block][:, :, None] * codes[:, None, own]).reshape(len(rows), -1)
+
+def _width(term: Product) -> int:
+    block, own = term
+    return len(own) * (block.width if block else 1)
 
 
 class Learner:

@@ -11,7 +11,7 @@ import torch
 
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.data.estimation.crossfit import Values
-from pyro_causal.data.estimation.features import cells, levels_of, line, steps
+from pyro_causal.data.estimation.features import cells, indicators, levels_of, line, steps
 from pyro_causal.data.estimation.term import Term
 from pyro_causal.data.table import Column
 from pyro_causal.problem.domains import Categorical, Domain, as_choice, holds
@@ -189,5 +189,6 @@ def _terms_of(column: Column) -> Mapping[int, Term]:
     if levels is None:
         return dict(enumerate([straight, straight * straight, steps(column, 6), steps(column, 14)]))
     if len(levels) <= 4 or column.is_label:
-        return {0: line(replace(column, is_nominal=True))}
+        # With a code for every level, shrinkage treats them all alike.
+        return {0: indicators(column.name, levels[1:] if len(levels) == 2 else levels)}
     return {0: straight, 1: straight * straight, 2: cells(column, levels)}

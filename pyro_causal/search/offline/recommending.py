@@ -120,10 +120,12 @@ class _Adviser:
                 "There is no complete trial yet, and the observations alone recommend nothing. "
                 + self._trial_words(unjudged)
             )
-        doubts = [
-            "The observations cannot judge every set of actions that may be best, so trials may "
-            f"find better. {self._trial_words(unjudged)}"
-        ] * bool(unjudged)
+        doubts = []
+        if unjudged:
+            doubts.append(
+                "The observations cannot judge every set of actions that may be best, so trials "
+                f"may find better. {self._trial_words(unjudged)}"
+            )
         best, can_rest = self._best([c for c in found if self._is_feasible(c)]), NOTHING in wanted
         if best and not (can_rest and self._beats(best.usual, best.means[target])):
             return self._advice(best, [*doubts, *self._doubts(best)], not unjudged)

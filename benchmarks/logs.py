@@ -57,21 +57,23 @@ class Log:
         return z[:, 0] + 0.5 * z[:, 1] ** 2 + np.sin(z[:, 2]) + 0.5 * z[:, 3] + self.effect(z, a)
 
     def value(self, actions):
-        return self.mean(UNITS, np.broadcast_to(actions, len(UNITS))).mean()
+        return BASELINE + self.effect(UNITS, np.broadcast_to(actions, len(UNITS))).mean()
 
     def value_of(self, best):
         return self.value(best.act(pd.DataFrame(UNITS, columns=COVARIATES))["A"].to_numpy())
 
     @property
     def optimum(self):
-        return np.max([self.mean(UNITS, np.full(len(UNITS), a)) for a in self.levels], 0).mean()
+        return BASELINE + np.max([self.effect(UNITS, np.full(len(UNITS), a)) for a in self.levels], 0).mean()
 
 
 def _units(scores):
     return np.column_stack([scores[:, :3], scores[:, 3] > 0])
 
 
-UNITS = _units(ndtri(qmc.Sobol(4, seed=0).random(2048)))
+UNITS = _units(ndtri(qmc.Sobol(4, seed=0).random(512)))
+# The mean of Y without the effect.
+BASELINE = 0.75
 
 
 def _arms(effects):
@@ -176,7 +178,7 @@ def coverage(options):
     for name in options.logs:
         log, found = LOGS[name], []
         first, second = log.pair
-        usual = log.data(2_000_000, 0)["Y"].mean()
+        usual = log.data(1_000_000, 0)["Y"].mean()
         for seed in _seeds(options, 200):
             data, problem = log.data(options.rows, seed), log.problem
             difference = pc.estimate_effect(problem.graph, data, "Y", {"A": first}, versus={"A": second})

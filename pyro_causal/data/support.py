@@ -1,11 +1,11 @@
 """Warnings for questions that the data can answer only by extrapolation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pyro_causal.checks import listing
-from pyro_causal.data.estimation.crossfit import Values
+from pyro_causal.data.estimation.crossfit import Split, Values
 from pyro_causal.data.estimation.features import is_pooled, levels_of
 from pyro_causal.data.estimation.propensity import (
     UNEXPLAINED_LEVELS,
@@ -13,7 +13,7 @@ from pyro_causal.data.estimation.propensity import (
     Dose,
     Propensity,
 )
-from pyro_causal.data.estimation.regression import held_out_predictions
+from pyro_causal.data.estimation.regression import held_out_predictions, one_thread
 from pyro_causal.data.table import Column
 from pyro_causal.errors import warn
 from pyro_causal.wording import and_list
@@ -23,11 +23,50 @@ WORTH_A_WARNING, _WORTH_A_WARNING_FOR_A_DOSE = 0.05, 0.25
 
 _FEWEST_ROWS_AT_A_LEVEL = 5
 _ROWS_TO_BE_MISSED = 10
-_ROWS_TO_JUDGE_BY = 5000
+_ROWS_TO_JUDGE_BY, _FEWEST_ROWS_FOR_OVERLAP, _NEAREST_ROWS = 5000, 20, 20
 
 
 def share_words(share: float, rows: int) -> str:
     return f"{share:.{1 if share < 0.01 else 0}%} of the {rows:,} rows"
+
+
+class Overlaps:
+    """The checks of overlap for a model of `columns`, which is asked many questions."""
+
+    _REMEDY = "given, or with estimate_effect's among"
+
+    def __init__(self, columns: Mapping[str, Column]) -> None:
+        self._columns = columns
+        self._fits: dict[tuple[Column, ...], tuple[np.ndarray, Propensity]] = {}
+
+    def warn(
+        self, column: Column, value: float, groups: Sequence[Column], facts: Mapping[str, float]
+    ) -> bool:
+        """Warn, and return True, if units with these `facts` lack overlap for the `value`."""
+        chosen = np.ones(len(column.values), dtype=bool)
+        for name, seen in facts.items():
+            if levels_of(self._columns[name]) is not None:
+                chosen &= self._columns[name].matches(seen)
+        if any(warn_if_absent_from_a_group(column, value, g, chosen, self._REMEDY) for g in groups):
+            return True
+        if is_pooled(column):
+            return False
+        if (key := (column, *groups)) not in self._fits:
+            rng, is_whole = np.random.default_rng(0), ~np.any([c.gaps for c in key], axis=0)
+            kept = rng.permutation(np.flatnonzero(is_whole))[:_ROWS_TO_JUDGE_BY]
+            if len(kept) < _FEWEST_ROWS_FOR_OVERLAP:
+                return False
+            own, *others = columns = [each[kept] for each in key]
+            with one_thread():
+                split = Split.of(columns, rng, np.ones(len(kept)))
+                self._fits[key] = kept, Propensity([own], others, split)
+        kept, propensity = self._fits[key]
+        rows = np.flatnonzero(chosen[kept])
+        if near := [c for c in groups if c.name in facts and levels_of(c) is None]:
+            gaps = [(c.values[kept][rows] - facts[c.name]) / np.nanstd(c.values) for c in near]
+            rows = rows[np.square(gaps).sum(0).argsort()[:_NEAREST_ROWS]]
+        levels = {column.name: np.full(len(rows), value)}
+        return bool(len(rows)) and warn_if_no_overlap(propensity, levels, rows, self._REMEDY)
 
 
 def warn_if_no_overlap(

@@ -1,6 +1,7 @@
 """How likely each unit was to get a treatment, and so where the data show its effect."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from scipy.special import softmax
@@ -70,18 +71,19 @@ class Choice(_Treatment):
         offsets = np.abs(self.levels[self.position(values)] - values)
         return np.asarray(offsets <= 1e-6 * (np.ptp(self.levels) or np.abs(values)))
 
-    def match(self, levels: Values) -> np.ndarray:
-        return 1.0 * (self.position(levels[self.column.name]) == self.position(self.column.values))
+    def inverse_weights(self, levels: Values) -> np.ndarray:
+        matches = self.position(levels[self.column.name]) == self.position(self.column.values)
+        return np.asarray(matches / self.chance(levels).clip(self._floor(levels)))
 
     def chance(self, levels: Values, rows: Rows = ALL) -> np.ndarray:
         positions = self.position(levels[self.column.name])
         return np.take_along_axis(self.expected(levels, rows), positions[:, None], 1)[:, 0]
 
-    def floor(self, levels: Values) -> np.ndarray:
+    def _floor(self, levels: Values) -> np.ndarray:
         return np.asarray(self.least[self.position(levels[self.column.name])])
 
     def lacks(self, levels: Values, rows: Rows) -> np.ndarray:
-        return self.chance(levels, rows) < self.floor(levels)
+        return self.chance(levels, rows) < self._floor(levels)
 
     def _predict(self, values: Values, folds: np.ndarray) -> np.ndarray:
         odds = np.zeros((len(folds), len(self.levels)))
@@ -102,22 +104,22 @@ class Dose(_Treatment):
         self._mean = CrossFit(inputs, column.values[:, None], split)
         self.natural = self._predict(self._inputs, split.folds)
         self.residuals = column.values - self.natural[:, 0]
-        deviation = max(self.residuals.std(), 1e-6 * column.values.std())
-        self._bandwidth = 2 * deviation * len(column.values) ** (-1 / (4 + doses))
-        self._blur = float(np.hypot(self._bandwidth, deviation))
+        self._deviation = max(self.residuals.std(), 1e-6 * column.values.std())
+        self._bandwidth = 1.7 * self._deviation * len(column.values) ** (-1 / (4 + doses))
         self._reach = np.quantile(self.residuals, [_DOSE_TAIL, 1 - _DOSE_TAIL])
         spread = np.abs(column.values - column.values.mean()).mean()
         self.is_determined = np.abs(self.residuals).mean() < UNEXPLAINED_SPREAD * spread
 
-    def match(self, levels: Values) -> np.ndarray:
-        return _bell((self.column.values - levels[self.column.name]) / self._bandwidth)
+    def inverse_weights(self, levels: Values) -> np.ndarray:
+        """A kernel flattens a peak by the square of its width, which cancels in this difference."""
+        return 2 * self._weights(levels, self._bandwidth) - self._weights(levels, 2**0.5 * self._bandwidth)
 
-    def chance(self, levels: Values, rows: Rows = ALL) -> np.ndarray:
-        """The mean of `match`, if the noise is normal."""
-        return self._bandwidth / self._blur * _bell(self._offsets(levels, rows) / self._blur)
-
-    def floor(self, levels: Values) -> np.ndarray:
-        return self._bandwidth / self._blur * _bell(np.array(_FURTHEST_DOSE))
+    def _weights(self, levels: Values, width: float) -> np.ndarray:
+        """The kernel, over what its mean would be if the noise were normal."""
+        blur = np.hypot(width, self._deviation)
+        scores = (self._offsets(levels, ALL) / blur).clip(-_FURTHEST_DOSE, _FURTHEST_DOSE)
+        kernel = _bell((self.column.values - levels[self.column.name]) / width)
+        return np.asarray(kernel / (width / blur * _bell(scores)))
 
     def lacks(self, levels: Values, rows: Rows) -> np.ndarray:
         offsets = self._offsets(levels, rows)
@@ -148,11 +150,12 @@ class Propensity:
 
     def inverse_weights(self, levels: Values) -> np.ndarray:
         """Weights that make the rows which had `levels` stand for all. They are bounded."""
-        factors = [p.match(levels) / p.chance(levels).clip(p.floor(levels)) for p in self.parts]
-        return np.asarray(np.prod(factors, axis=0))
+        return np.asarray(np.prod([part.inverse_weights(levels) for part in self.parts], axis=0))
 
     def chance(self, levels: Values) -> np.ndarray:
-        return np.asarray(np.prod([part.chance(levels) for part in self.parts], axis=0))
+        """That of `levels`, if all the treatments are discrete."""
+        chances = [cast(Choice, part).chance(levels) for part in self.parts]
+        return np.asarray(np.prod(chances, axis=0))
 
     def lacks(self, levels: Values, rows: Rows = ALL) -> np.ndarray:
         """Which of `rows` hardly ever get their `levels`."""

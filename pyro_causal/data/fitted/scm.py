@@ -1,7 +1,6 @@
 """An SCM of learned mechanisms. It knows its data, and so what it cannot be trusted with."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from itertools import product
 
 from torch import Tensor
 
@@ -10,7 +9,7 @@ from pyro_causal.data.fitted.confounding import Actions, Confounding
 from pyro_causal.data.fitted.model import FittedModel
 from pyro_causal.data.mechanisms.continuous import Continuous
 from pyro_causal.data.support import (
-    warn_if_absent_from_a_group,
+    Overlaps,
     warn_if_determined,
     warn_if_jointly_outside,
     warn_if_outside,
@@ -40,6 +39,7 @@ class LearnedSCM(FittedSCM):
         self._confounding = Confounding(graph, model.layout)
         self._settled: set[Hashable] = set()
         self._determined: dict[str, bool] = {}
+        self._overlaps = Overlaps(self._columns)
         draws = {
             f"{name}.{part}": values.unflatten(0, (_CHAINS, len(values) // _CHAINS)).numpy().copy()
             for name, mechanism in model.mechanisms.items()
@@ -65,6 +65,7 @@ class LearnedSCM(FittedSCM):
             constants = {n: r.setting for n, r in rules.items() if isinstance(r.setting, Tensor)}
             for name, value in constants.items():
                 self._require_position(name, value)
+                self._vet_label(name, value)
             for name in (name for name, rule in rules.items() if rule.is_shift):
                 actions[name] |= self._causes_of_shifted(name)
             self._vet_confounding(question, actions)
@@ -79,6 +80,7 @@ class LearnedSCM(FittedSCM):
                 asked.setdefault(name, []).append(value)
         for name, value in question.evidence.items():
             self._require_position(name, value)
+            self._vet_label(name, value)
             self._vet_noise(name, question)
         # A simulated study draws at a new value in every trial, and should warn only once.
         for_draws = self._is_for_draws(question)
@@ -127,32 +129,40 @@ class LearnedSCM(FittedSCM):
             self._determined[name] = warn_if_determined(self._columns[name], parents)
 
     def _vet_groups(self, name: str, value: Tensor, actions: Actions, question: Question) -> None:
-        """Warn if the answer averages over a group in which `name` never has this `value`."""
-        if self._variables[name].levels is None:
-            return
+        """Warn if the answer averages over units like which none has `name` at this `value`."""
         world = self._layout.diagram.under(actions)
         moved = world.descendants(actions)
         used = world.ancestors({*question.targets, *question.evidence}) - actions.keys()
         # What is read beside its effects. A cause of the action alone needs no overlap.
         readers = [self._layout.factors[n] for n in used if name in world.ancestors([n])]
-        groups = {group for factor in readers for group in factor.inputs} - moved
+        groups = tuple(sorted({group for factor in readers for group in factor.inputs} - moved))
         # Only evidence of the untouched world tells which rows the question is about.
         facts = {
             n: float(seen)
             for n, seen in question.evidence.items()
             if question.crosses_worlds or n not in moved
         }
-        column, given = self._columns[name], [(self._columns[n], seen) for n, seen in facts.items()]
-        for number, group in product(value.detach().unique().tolist(), sorted(groups)):
-            matter = ("absent", name, number, group)
-            checked = (matter, frozenset(facts.items()))
-            if matter in self._settled:
+        column, levels = self._columns[name], value.detach().unique()
+        is_dose = self._variables[name].levels is None
+        for number in (levels[[0, -1]] if is_dose else levels).tolist():
+            # A simulated study tries a new dose in every trial, and should warn only once.
+            matter = ("overlap", name, None if is_dose and self._is_for_draws(question) else number)
+            checked = ("overlap", name, number, groups, frozenset(facts.items()))
+            if not groups or matter in self._settled:
                 return
             if checked not in self._settled:
-                if warn_if_absent_from_a_group(column, number, self._columns[group], given):
+                if self._overlaps.warn(column, number, [self._columns[g] for g in groups], facts):
                     self._settled.add(matter)
                     return
                 self._settled.add(checked)
+
+    def _vet_label(self, name: str, value: Tensor) -> None:
+        if self._variables[name].codes is not None:
+            self._warn_once(
+                f"The labels of {name!r} are pooled: the model knows each by its rows' means, and "
+                "takes those as exact. An answer for one label is less sure than its error says; "
+                "use estimate_effect with among."
+            )
 
     def _vet_noise(self, name: str, question: Question) -> None:
         """Warn if the evidence on `name` is read through noise that the data reject."""
@@ -189,7 +199,12 @@ class LearnedSCM(FittedSCM):
         return False
 
     def _require_position(self, name: str, value: Tensor) -> None:
-        labels = self._columns[name].labels
+        column, labels = self._columns[name], self._columns[name].labels
+        if column.is_nominal and not set(value.flatten().tolist()) <= set(column.levels):
+            raise CausalError(
+                f"{name!r} holds categories, and {value.tolist()} is not one of them. Choose from: "
+                f"{listing(map(int, column.levels))}."
+            )
         if labels is not None and not set(value.flatten().tolist()) <= set(range(len(labels))):
             raise CausalError(
                 f"{name!r} holds text, and {value.tolist()} is not the position of one of its "

@@ -10,10 +10,13 @@ import pyro.distributions as dist
 import torch
 from numpy.random import Generator
 
+from pyro_causal.checks import listing
 from pyro_causal.data.mechanisms.continuous import coefficients
 from pyro_causal.data.mechanisms.levels import OverLevels
 from pyro_causal.data.mechanisms.regression import Regression, regress
 from pyro_causal.data.mechanisms.variable import Variable, coordinates
+from pyro_causal.data.table import MOST_CATEGORIES
+from pyro_causal.errors import CausalError
 from pyro_causal.mechanisms.mechanism import Dataset
 from pyro_causal.scm.messages import Values
 from pyro_causal.scm.posterior_draws import DRAWS
@@ -50,7 +53,13 @@ class Categorical:
         inputs = inputs if count > 1 else []
         cells = math.prod(_sizes(inputs))
         fits = 0 < cells <= min(len(y) / _ROWS_A_CELL, _MOST_TABLE_ENTRIES / count)
-        if inputs and (kind in ("linear", "gp") or not fits):
+        if count > MOST_CATEGORIES and not 0 < cells <= _MOST_TABLE_ENTRIES / count:
+            raise CausalError(
+                f"{of.name!r} has {count:,} labels, so it needs a table of chances, and its causes "
+                f"({listing(each.name for each in inputs)}) have too many values for one. Remove "
+                "the edges into it; variables without causes keep their joint distribution."
+            )
+        if inputs and count <= MOST_CATEGORIES and (kind in ("linear", "gp") or not fits):
             steps = []
             for level in range(count - 1):
                 # A level that no row has reached needs some rows to stand on.

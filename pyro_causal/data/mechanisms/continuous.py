@@ -119,6 +119,7 @@ def coefficients(
     for each, slopes in by_input(inputs, regression.plane[:, 1:]).items():
         name = f"{'slope' if each.name in parents else 'association'}.{each.name}"
         if each.encoder.labels:
+            slopes = slopes if each.codes is None else slopes @ each.codes.T
             # The data determine only differences between categories.
             found[name] = (slopes[:, 1:] - slopes[:, :1]).squeeze(1)
             found["intercept"] += slopes[:, 0]

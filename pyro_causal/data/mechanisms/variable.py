@@ -21,11 +21,15 @@ _SINGLE_RANGE = (1e-15, 1e15)
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """One observed variable. `levels` holds its sorted values if it is categorical."""
+    """One observed variable. `levels` holds its sorted values if it is categorical.
+
+    Labels that are too many for an indicator each have a row of `codes` as their coordinates.
+    """
 
     column: Column
     encoder: Encoder
     levels: torch.Tensor | None
+    codes: torch.Tensor | None = None
 
     @property
     def name(self) -> str:
@@ -36,8 +40,15 @@ class Variable:
         """The centre and the spread by which it is standardised."""
         return float(self.encoder.centre[0]), float(self.encoder.spread[0])
 
+    @property
+    def width(self) -> int:
+        return self.encoder.width if self.codes is None else self.codes.shape[1]
+
     def coordinates(self, value: torch.Tensor) -> torch.Tensor:
         """As `Encoder.encode`, with gradients: (...) to (..., width)."""
+        if self.codes is not None:
+            return self.codes[self.position(value)]
+        value = self.position(value) if self.column.is_nominal else value
         if self.encoder.labels:
             return (value.double().round().unsqueeze(-1) == torch.arange(self.encoder.width)) * 1.0
         (centre, spread), value = self.moments, value.double().unsqueeze(-1)
@@ -75,5 +86,5 @@ def coordinates(inputs: Sequence[Variable], values: Values) -> torch.Tensor:
 
 def by_input(inputs: Sequence[Variable], table: torch.Tensor) -> dict[Variable, torch.Tensor]:
     """Each input's part of a `table` that has a column for each coordinate."""
-    widths = [each.encoder.width for each in inputs]
+    widths = [each.width for each in inputs]
     return dict(zip(inputs, table.split(widths or 1, dim=1), strict=False))

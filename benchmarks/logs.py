@@ -64,7 +64,10 @@ class Log:
 
     @property
     def optimum(self):
-        return BASELINE + np.max([self.effect(UNITS, np.full(len(UNITS), a)) for a in self.levels], 0).mean()
+        return (
+            BASELINE
+            + np.max([self.effect(UNITS, np.full(len(UNITS), a)) for a in self.levels], 0).mean()
+        )
 
 
 def _units(scores):
@@ -125,7 +128,9 @@ def real_effects(options):
     for title, (graph, data, outcome, name, among) in questions.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            found = pc.estimate_effect(graph, data, outcome, {name: 1}, versus={name: 0}, among=among)
+            found = pc.estimate_effect(
+                graph, data, outcome, {name: 1}, versus={name: 0}, among=among
+            )
         print(f"{title}: {found}", *(f"\n  {warning.message}" for warning in caught))
 
 
@@ -181,11 +186,15 @@ def coverage(options):
         usual = log.data(1_000_000, 0)["Y"].mean()
         for seed in _seeds(options, 200):
             data, problem = log.data(options.rows, seed), log.problem
-            difference = pc.estimate_effect(problem.graph, data, "Y", {"A": first}, versus={"A": second})
+            difference = pc.estimate_effect(
+                problem.graph, data, "Y", {"A": first}, versus={"A": second}
+            )
             value = log.value_of(best := recommend(problem, data))
             truths = log.value(first) - log.value(second), value, value - usual
             covered = map(holds, (difference, best.value, best.gain), truths)
-            found.append((*covered, best.value.mean - value, best.value.stderr, log.optimum - value))
+            found.append(
+                (*covered, best.value.mean - value, best.value.stderr, log.optimum - value)
+            )
         means = np.mean(found, axis=0)
         cells = [*(f"{share:.1%}" for share in means[:3]), *(f"{mean:.3f}" for mean in means[3:])]
         print(f"| {name} | {len(found)} | {' | '.join(cells)} |", flush=True)
@@ -196,18 +205,26 @@ def peer(options):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     print("| Log | Data sets | Our regret | DRPolicyForest's | Ours is no worse in |")
     print("|---" * 5 + "|")
-    with subprocess.Popen([options.econml, script], **pipes) as forest, tempfile.TemporaryDirectory() as folder:
+    with (
+        subprocess.Popen([options.econml, script], **pipes) as forest,
+        tempfile.TemporaryDirectory() as folder,
+    ):
         for name in (name for name in options.logs if name.endswith("arms")):
             log, path, values = LOGS[name], Path(folder) / "log.npz", []
             for seed in _seeds(options, 20):
                 data = log.data(options.rows, seed)
-                np.savez(path, outcomes=data["Y"], arms=data["A"], contexts=data[COVARIATES], new=UNITS)
+                np.savez(
+                    path, outcomes=data["Y"], arms=data["A"], contexts=data[COVARIATES], new=UNITS
+                )
                 print(path, file=forest.stdin, flush=True)
                 theirs = log.value(np.array(json.loads(forest.stdout.readline())))
                 values.append((log.value_of(recommend(log.problem, data)), theirs))
             ours, theirs = log.optimum - np.transpose(values)
             wins = np.sum(ours <= theirs + 1e-9)
-            print(f"| {name} | {len(ours)} | {ours.mean():.3f} | {theirs.mean():.3f} | {wins} |", flush=True)
+            print(
+                f"| {name} | {len(ours)} | {ours.mean():.3f} | {theirs.mean():.3f} | {wins} |",
+                flush=True,
+            )
 
 
 def scaling(options):
@@ -227,13 +244,16 @@ def scaling(options):
         log = LOGS[name]
         sizes = 1000, 10_000, 32_000, 100_000
         _, small, middle, large = (seconds(lambda d: recommend(log.problem, d), n) for n in sizes)  # noqa: B023
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+            1e9 if sys.platform == "darwin" else 1e6
+        )
         print(
             f"{name}: {small:.1f} s for 10,000 rows, {middle:.1f} s for 32,000, {large:.1f} s for "
             f"100,000 ({large / small:.1f} times the first); peak memory {peak:.2f} GB",
             flush=True,
         )
-    print(f"The last one's 32,000 rows take {seconds(as_trials, 32_000) / middle:.0f} times as long as trials")
+    ratio = seconds(as_trials, 32_000) / middle
+    print(f"As trials, the last one's 32,000 rows take {ratio:.0f} times as long.")
 
 
 def _seeds(options, count):
@@ -241,7 +261,9 @@ def _seeds(options, count):
 
 
 def main():
-    parts = {part.__name__: part for part in (real_effects, warfarin, actg, coverage, peer, scaling)}
+    parts = {
+        part.__name__: part for part in (real_effects, warfarin, actg, coverage, peer, scaling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--data", type=Path, default=Path(), help="the folder with the real logs")

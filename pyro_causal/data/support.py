@@ -127,7 +127,9 @@ def warn_if_outside(column: Column, value: float) -> bool:
         count = np.count_nonzero(column.matches(value))
         if count >= _FEWEST_ROWS_AT_A_LEVEL:
             return False
-        taken = ", ".join(_shown(column, level) for level in levels[:12]) + ", ..." * (len(levels) > 12)
+        taken = ", ".join(_shown(column, level) for level in levels[:12]) + ", ..." * (
+            len(levels) > 12
+        )
         seen = f"only {count} rows have that value" if count else f"it takes the values {taken}"
     else:
         return False
@@ -230,4 +232,8 @@ def _origin_is_beyond(points: np.ndarray) -> bool:
 
 
 def _shown(column: Column, value: float) -> str:
-    return repr(column.labels[int(value)]) if column.labels else f"{value:.{15 if column.is_nominal else 5}g}"
+    return (
+        repr(column.labels[int(value)])
+        if column.labels
+        else f"{value:.{15 if column.is_nominal else 5}g}"
+    )

@@ -96,7 +96,9 @@ def read_columns(
         raise
 
 
-def _checked(data: pd.DataFrame, names: list[str], fewest_rows: int, allows_gaps: bool) -> dict[str, Column]:
+def _checked(
+    data: pd.DataFrame, names: list[str], fewest_rows: int, allows_gaps: bool
+) -> dict[str, Column]:
     for name in names:
         _require_column(data, name)
     if len(data) < fewest_rows:
@@ -110,7 +112,9 @@ def _checked(data: pd.DataFrame, names: list[str], fewest_rows: int, allows_gaps
         series = with_seconds(name, data[name])
         gaps = _gaps(series)
         if not allows_gaps or (gaps.any() and (~gaps).sum() < fewest_rows):
-            remedy = f"At least {fewest_rows} must be filled; add some, or treat the variable as hidden"
+            remedy = (
+                f"At least {fewest_rows} must be filled; add some, or treat the variable as hidden"
+            )
             remedy = remedy if allows_gaps else "Fill them in, or drop those rows"
             _refuse(name, series, gaps, "has missing values", remedy)
         column = _read(name, series[~gaps], from_file, choices.get(name, ()))

@@ -236,10 +236,12 @@ def test_other_determined_treatments_warn(rng, rule):
         estimate(BACK_DOOR, {"X": 1}, Z=z, X=rule(z), Y=rng.normal(z))
 
 
-def test_strong_confounding_and_a_rare_treatment_do_not_warn(rng):
+def test_a_dose_without_overlap_warns_and_a_rare_treatment_does_not(rng):
     z = rng.normal(size=ROWS)
-    for x in rng.normal(z, 0.1), rng.binomial(1, expit(z - 4)):
+    x, rare = rng.normal(z, 0.1), rng.binomial(1, expit(z - 4))
+    with pytest.warns(pc.CausalWarning, match=r"overlap for 'X' = 1: in 8\d% .* among=\{'Z': \(0"):
         assert_finds(estimate(BACK_DOOR, {"X": 1}, Z=z, X=x, Y=rng.normal(x + z)), 1, within=0.2)
+    assert_finds(estimate(BACK_DOOR, {"X": 1}, Z=z, X=rare, Y=rng.normal(rare + z)), 1, within=0.2)
 
 
 def test_a_seed_repeats_and_global_state_is_untouched(precision):
@@ -268,7 +270,7 @@ def test_a_seed_repeats_and_global_state_is_untouched(precision):
         ("Y", "X", "do must map"),
         ("Y", {"X": "high"}, "'X' to 'high', but its column holds numbers"),
         ("Y", {"X": math.nan}, "'X' to nan"),
-        ("Y", {"X": lambda Z: Z}, "for a policy"),
+        ("Y", {"X": torch.distributions.Normal(0, 1)}, "for a distribution"),
     ],
 )
 def test_bad_questions_are_refused(outcome, do, message):

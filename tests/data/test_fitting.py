@@ -511,7 +511,7 @@ def test_a_seed_repeats_the_fit_and_global_state_is_left_alone():
     ("change", "options", "message"),
     [
         (lambda d: d.drop(columns="Z"), {}, "'Z' is missing"),
-        (lambda d: d.assign(X=d["X"].where(d.index != 3)), {}, "'X' has missing values"),
+        (lambda d: d.assign(X=d["X"].where(d.index < 3)), {}, "'X' has missing values"),
         (lambda d: d.assign(Y=["?", *d["Y"][1:]]), {}, "'Y' has text"),
         (lambda d: d.head(4), {}, "Too few rows"),
         (lambda d: d, {"mechanisms": "forest"}, "Unknown mechanism 'forest'"),

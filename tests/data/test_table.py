@@ -32,7 +32,7 @@ def test_a_bad_cell_is_named_and_never_dropped(data, name, cell, fault):
     data[name] = data[name].astype(object)
     data.loc[7, name] = cell
     with pytest.raises(pc.CausalError, match=f"'{name}' has {fault}: 1 in all.*row 7"):
-        CASE.estimate(data)
+        pc.estimate_effect(CASE.graph, data, "Y", {"X": 1}, missing="refuse")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import itertools
+import re
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -118,3 +119,14 @@ def test_notebook_displays_hold_the_results():
     assert "1 of 3 steps committed" in texts_of(seasons(1)._repr_html_())[0]
     tangle = pc.CausalGraph(list(itertools.combinations(map(str, range(40)), 2)))
     assert tangle._repr_svg_() is None
+
+
+def test_overlap_shades_the_share_of_rows_that_lack_it():
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-1, 1, 1500)
+    graph, data = pc.CausalGraph([("Z", "X")]), {"Z": z, "X": rng.random(1500) < 0.5 * (z > 0)}
+    ax = pc.plots.overlap(graph, data, "X")
+    assert ax.get_xlabel() == "Chance of X = 1"
+    assert re.match(r"no overlap: (3[5-9]|4\d|50)%", ax.get_legend().get_texts()[0].get_text())
+    ax = pc.plots.overlap(graph, {"Z": z, "X": z + rng.uniform(-0.2, 0.2, 1500)}, "X", 0.0)
+    assert re.match(r"0: none in (7[7-9]|8[0-2])%", ax.get_legend().get_texts()[-1].get_text())

@@ -89,7 +89,9 @@ def estimate_effect(
     clusters = None if cluster is None else _clusters(frame, cluster)
     planner = _Planner(diagram, frame, outcome, arms, subgroup, missing == "weight")
     worlds = [planner.world(arm) for arm in arms]
-    used = {outcome}.union(subgroup.names, *(w.variables for w in worlds), *(a.contexts for a in arms))
+    used = {outcome}.union(
+        subgroup.names, *(w.variables for w in worlds), *(a.contexts for a in arms)
+    )
     columns = {name: planner.columns[name] for name in sorted(used)}
     if labels := columns[outcome].labels:
         raise CausalError(
@@ -102,7 +104,9 @@ def estimate_effect(
     held = sorted({name for world in worlds for name in world.held})
     with one_thread(), torch.inference_mode(False), torch.enable_grad():
         cohort = Cohort(columns, held, seed or 0, clusters, optional)
-        estimator = _Estimator(diagram.project(planner.columns.keys()), cohort, outcome, subgroup, seed)
+        estimator = _Estimator(
+            diagram.project(planner.columns.keys()), cohort, outcome, subgroup, seed
+        )
         seen = {name: column[cohort.rows] for name, column in columns.items()}
         levels = [arm.levels(seen, int(cohort.rows.sum())) for arm in arms]
         if counts := gap_counts(columns.values()):
@@ -112,7 +116,9 @@ def estimate_effect(
                 "value that is missing. To refuse gaps, pass missing='refuse'."
             )
         first, *others = map(estimator.influence, arms, worlds, levels)
-        return cohort.for_all_rows(first - others[0] if others else first).estimate(outcome, clusters)
+        return cohort.for_all_rows(first - others[0] if others else first).estimate(
+            outcome, clusters
+        )
 
 
 def _read(
@@ -238,7 +244,9 @@ class _Estimator:
             found = Influence.of_mean(values, self._split.weights, chosen)
             return replace(found, rows=found.rows * np.sqrt(chosen.sum() / (chosen.sum() - 1)))
         if world not in self._propensities:
-            held, untouched = ([self._columns[n] for n in own] for own in (world.held, world.untouched))
+            held, untouched = (
+                [self._columns[n] for n in own] for own in (world.held, world.untouched)
+            )
             self._propensities[world] = Propensity(held, untouched, self._split)
         propensity, levels = self._propensities[world], {n: levels[n] for n in world.held}
         self._has_warned = self._has_warned or self._check_support(world, levels)
@@ -253,7 +261,9 @@ class _Estimator:
         if not is_discrete or not is_adjusted or arm.is_shift:
             return self._simulation.influence(world, levels, chosen)
         if world not in self._models:
-            self._models[world] = DoublyRobust(self._columns[self._outcome], propensity, self._split)
+            self._models[world] = DoublyRobust(
+                self._columns[self._outcome], propensity, self._split
+            )
         return self._models[world].influence(levels, chosen, self._chance_of_choice(world))
 
     @cached_property
@@ -273,7 +283,9 @@ class _Estimator:
             )
             for setting in settings
         ]
-        return np.asarray(sum(chances) * self._subgroup.rows(self._columns, count, names - treatments))
+        return np.asarray(
+            sum(chances) * self._subgroup.rows(self._columns, count, names - treatments)
+        )
 
     def _check_support(self, world: World, levels: Values) -> bool:
         """Give the one warning that says most, if any."""
@@ -291,7 +303,9 @@ class _Estimator:
                 return True
         for name, value in constants.items():
             groups = (columns[covariate] for covariate in world.untouched)
-            if any(warn_if_absent_from_a_group(columns[name], value, g, self._chosen) for g in groups):
+            if any(
+                warn_if_absent_from_a_group(columns[name], value, g, self._chosen) for g in groups
+            ):
                 return True
         if len(constants) > 1 and warn_if_jointly_outside(
             [columns[name] for name in constants], [*constants.values()]

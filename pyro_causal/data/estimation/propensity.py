@@ -58,7 +58,9 @@ class Choice(_Treatment):
             if level != commonest:
                 rows = np.isin(column.values, (level, commonest))
                 events = 1.0 * (column.values[rows] == level)[:, None]
-                self._odds[position] = CrossFit([c[rows] for c in inputs], events, split[rows], True)
+                self._odds[position] = CrossFit(
+                    [c[rows] for c in inputs], events, split[rows], True
+                )
         self.natural = self._predict(self._inputs, split.folds)
         mistakes = np.count_nonzero(self.levels[self.natural.argmax(1)] != column.values)
         self.is_determined = mistakes < UNEXPLAINED_LEVELS * (counts.sum() - counts.max())
@@ -97,6 +99,7 @@ class Dose(_Treatment):
 
     Attributes:
         natural: The mean, (rows, 1).
+        reach: How far below and above that the doses have overlap.
     """
 
     def __init__(self, column: Column, inputs: Sequence[Column], split: Split, doses: int) -> None:
@@ -106,13 +109,15 @@ class Dose(_Treatment):
         self.residuals = column.values - self.natural[:, 0]
         self._deviation = max(self.residuals.std(), 1e-6 * column.values.std())
         self._bandwidth = 1.7 * self._deviation * len(column.values) ** (-1 / (4 + doses))
-        self._reach = np.quantile(self.residuals, [_DOSE_TAIL, 1 - _DOSE_TAIL])
+        self.reach = np.quantile(self.residuals, [_DOSE_TAIL, 1 - _DOSE_TAIL])
         spread = np.abs(column.values - column.values.mean()).mean()
         self.is_determined = np.abs(self.residuals).mean() < UNEXPLAINED_SPREAD * spread
 
     def inverse_weights(self, levels: Values) -> np.ndarray:
         """A kernel flattens a peak by the square of its width, which cancels in this difference."""
-        return 2 * self._weights(levels, self._bandwidth) - self._weights(levels, 2**0.5 * self._bandwidth)
+        return 2 * self._weights(levels, self._bandwidth) - self._weights(
+            levels, 2**0.5 * self._bandwidth
+        )
 
     def _weights(self, levels: Values, width: float) -> np.ndarray:
         """The kernel, over what its mean would be if the noise were normal."""
@@ -123,7 +128,7 @@ class Dose(_Treatment):
 
     def lacks(self, levels: Values, rows: Rows) -> np.ndarray:
         offsets = self._offsets(levels, rows)
-        return np.asarray((offsets < self._reach[0]) | (offsets > self._reach[1]))
+        return np.asarray((offsets < self.reach[0]) | (offsets > self.reach[1]))
 
     def _offsets(self, levels: Values, rows: Rows) -> np.ndarray:
         return np.asarray(levels[self.column.name] - self.expected(levels, rows)[:, 0])
@@ -145,7 +150,9 @@ class Propensity:
             inputs = [*treatments[:position], *covariates]
             is_dose = column in doses
             self.parts.append(
-                Dose(column, inputs, split, len(doses)) if is_dose else Choice(column, inputs, split)
+                Dose(column, inputs, split, len(doses))
+                if is_dose
+                else Choice(column, inputs, split)
             )
 
     def inverse_weights(self, levels: Values) -> np.ndarray:

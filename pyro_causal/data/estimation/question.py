@@ -148,7 +148,9 @@ class Subgroup:
         subject = f"among asks for {column.name!r} ="
         if isinstance(condition, tuple) and not column.is_label:
             if len(condition) != 2:
-                raise CausalError(f"{subject} {condition!r}. Give (low, high), or a list of values.")
+                raise CausalError(
+                    f"{subject} {condition!r}. Give (low, high), or a list of values."
+                )
             low, high = (
                 open_end if end is None or end == open_end else stored(column, end, subject)
                 for end, open_end in zip(condition, (-math.inf, math.inf), strict=True)

@@ -180,4 +180,6 @@ def _least_squares(
     features: np.ndarray, targets: np.ndarray, penalty: float, trust: np.ndarray | float = 1.0
 ) -> np.ndarray:
     weighted = features.T * trust**2
-    return np.linalg.solve(weighted @ features + penalty * np.eye(len(weighted)), weighted @ targets)
+    return np.linalg.solve(
+        weighted @ features + penalty * np.eye(len(weighted)), weighted @ targets
+    )

@@ -49,7 +49,9 @@ class Simulation:
         self._sources: dict[World | None, _Sample] = {None: self._observed}
         self._fits: dict[tuple[Factor, str], Callable[[Rows], Tensor]] = {}
 
-    def influence(self, world: World, levels: Values, chosen: np.ndarray | None = None) -> Influence:
+    def influence(
+        self, world: World, levels: Values, chosen: np.ndarray | None = None
+    ) -> Influence:
         """The mean over the `chosen` rows, with the variables that `world` holds at `levels`."""
         sample = self._intervened(world, levels)
         weights = sample.weights * (1.0 if chosen is None else torch.tensor(chosen)[sample.hosts])

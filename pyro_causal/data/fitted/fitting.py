@@ -82,8 +82,9 @@ def fit_scm(
         is_whole = ~np.any([columns[n].gaps for n in (name, *names)], axis=0)
         if is_whole.sum() < (needed := max(_FEWEST_ROWS, len(names) + _SPARE_ROWS)):
             raise CausalError(
-                f"Too few rows: {is_whole.sum()} have no missing values in {listing([name, *names])}, "
-                f"and the mechanism of {name!r} needs {needed}. Fill in some gaps."
+                f"Too few rows: {is_whole.sum()} have no missing values in "
+                f"{listing([name, *names])}, and the mechanism of {name!r} needs {needed}. Fill "
+                "in some gaps."
             )
         inputs = [replace(variables[n], column=columns[n][is_whole]) for n in names]
         values = {each.name: torch.from_numpy(each.column.values) for each in inputs}
@@ -93,7 +94,9 @@ def fit_scm(
     return LearnedSCM(FittedModel(layout, fitted), graph)
 
 
-def _checked_against(graph: CausalGraph, columns: Mapping[str, Column]) -> tuple[CausalGraph, Layout]:
+def _checked_against(
+    graph: CausalGraph, columns: Mapping[str, Column]
+) -> tuple[CausalGraph, Layout]:
     """The graph with its dependent roots confounded, so that they keep their joint distribution."""
     links, first = dependent_roots(diagram_of(graph), columns), NOTHING
     if labelled := sorted({name for pair in links for name in pair if columns[name].is_label}):
@@ -103,9 +106,10 @@ def _checked_against(graph: CausalGraph, columns: Mapping[str, Column]) -> tuple
     if links := {pair: strength for pair, strength in links.items() if pair not in stray}:
         graph = CausalGraph(graph.edges, [*graph.confounded, *links], graph.nodes)
         warn(
-            f"The table contradicts the graph, by which these are independent: {_pairs(links)}. The "
-            "model keeps their joint distribution, as if they had a hidden common cause, and its "
-            "graph says so. If one causes the other, add that edge; otherwise list them as confounded."
+            f"The table contradicts the graph, by which these are independent: {_pairs(links)}. "
+            "The model keeps their joint distribution, as if they had a hidden common cause, and "
+            "its graph says so. If one causes the other, add that edge; otherwise list them as "
+            "confounded."
         )
     layout = Layout(diagram_of(graph), first)
     if stray := stray | missing_links(layout, columns):
@@ -160,7 +164,9 @@ def _label_means(column: Column, others: Sequence[Column]) -> np.ndarray:
     table = pd.DataFrame({"": np.zeros(len(column.values))})
     for each in (each for each in others if not is_pooled(each)):
         for level in each.levels[1:] if each.is_label else [None]:
-            values = each.values if level is None else np.where(each.gaps, np.nan, each.values == level)
+            values = (
+                each.values if level is None else np.where(each.gaps, np.nan, each.values == level)
+            )
             table[f"{each.name} {level}"] = values
     means = table.groupby(column.values).mean().iloc[:, int(len(table.columns) > 1) :]
     return np.array(((means - means.mean()) / means.std()).fillna(0.0))

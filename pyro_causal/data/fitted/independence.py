@@ -62,7 +62,11 @@ def _axes(column: Column) -> np.ndarray:
 def missing_links(layout: Layout, columns: Mapping[str, Column]) -> Pairs:
     """Pairs whose residuals are correlated, given the later one's inputs (Shah and Peters)."""
     names = [name for name in layout.factors if len(columns[name].labels or ()) <= _WIDEST]
-    names = [name for name in names if not columns[name].is_nominal or len(columns[name].levels) <= _WIDEST]
+    names = [
+        name
+        for name in names
+        if not columns[name].is_nominal or len(columns[name].levels) <= _WIDEST
+    ]
     least, parents = -ndtri(_FALSE_ALARMS / max(1, len(names)) ** 2), layout.diagram.parents
     found = {}
     for position, name in enumerate(names):

@@ -87,7 +87,9 @@ class SimulatedEvidence(Evidence):
         first, second = ({c.name: c.values[rows] for c in self.actions} for rows in self._donors)
         differences = np.empty(len(self.folds))
         for rows, simulation in zip(self._halves, self._simulations[outcome], strict=True):
-            ends = [simulation.outcomes(self._worlds[outcome], _of(v, rows)) for v in (first, second)]
+            ends = [
+                simulation.outcomes(self._worlds[outcome], _of(v, rows)) for v in (first, second)
+            ]
             differences[rows] = ends[0] - ends[1]
         return responses.at(first) - responses.at(second), differences
 

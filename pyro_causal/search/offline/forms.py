@@ -102,7 +102,10 @@ class Basis:
         spreads = slopes.T @ np.cov(scores.T) @ slopes
         direction = slopes @ np.linalg.eigh(spreads)[1][:, -1]
         low, high = np.quantile(scores @ direction, [0.01, 0.99])
-        centres, names = np.linspace(low, high, 6)[:, None], frozenset().union(*(b.names for b in lines))
+        centres, names = (
+            np.linspace(low, high, 6)[:, None],
+            frozenset().union(*(b.names for b in lines)),
+        )
         block = Block(names, 1, places, None, centres, (high - low) / 5 or 1.0, direction)
         self.means[block] = self._shares @ block.at(self.scores)
         return block
@@ -117,7 +120,9 @@ class Basis:
         own = values[:, varies]
         both = np.column_stack([table, (own - own.mean(0)) / own.std(0)])
         products = both.T @ both
-        products[-own.shape[1] :, -own.shape[1] :] += _IGNORED_SHARE * len(rows) * np.eye(len(own.T))
+        products[-own.shape[1] :, -own.shape[1] :] += (
+            _IGNORED_SHARE * len(rows) * np.eye(len(own.T))
+        )
         widths, least = [b.width for b in blocks], max(2.0, _LEAST_SHARE * len(rows))
         penalties = Selection(products, len(rows), 1, widths, least).penalties()
         chosen = [blocks[position] for position in penalties]
@@ -247,7 +252,14 @@ class Form:
         )
         bent = [code for code in range(count) if any(own[:, code].any() for own in curved.values())]
         nodes = [
-            _node([2], [_curve(b, w[:, code], reads[b], len(reader.T)) for b, w in curved.items() if w[:, code].any()])
+            _node(
+                [2],
+                [
+                    _curve(b, w[:, code], reads[b], len(reader.T))
+                    for b, w in curved.items()
+                    if w[:, code].any()
+                ],
+            )
             for code in bent
         ]
         square = np.zeros((2 * count + len(bent),) * 2)
@@ -274,9 +286,16 @@ def _quadratic(square: np.ndarray) -> Curve:
 
 def _coordinates(blocks: Sequence[Block], size: int) -> tuple[np.ndarray, dict[Block, np.ndarray]]:
     """The matrix from the scores to all that `blocks` read, and each one's positions in that."""
-    plain = {b: np.append(b.places, [] if b.partners is None else b.partners).astype(int) for b in blocks if b.direction is None}
+    plain = {
+        b: np.append(b.places, [] if b.partners is None else b.partners).astype(int)
+        for b in blocks
+        if b.direction is None
+    }
     read = np.unique(np.concatenate([[0], *plain.values()]))
-    matrix, reads = np.eye(size)[:, read], {b: np.searchsorted(read, own) for b, own in plain.items()}
+    matrix, reads = (
+        np.eye(size)[:, read],
+        {b: np.searchsorted(read, own) for b, own in plain.items()},
+    )
     for block in blocks:
         if block.direction is not None:
             reads[block] = np.array([len(matrix.T)])
@@ -345,7 +364,9 @@ class FormPolicy:
         places = np.concatenate([basis.places[name] for name in names])
         gaps = np.any([basis.columns[name].gaps for name in names], axis=0)
         rows = basis.order[gaps[basis.order].argsort(kind="stable")]
-        numbers = basis.scores[:, [basis.places[n][0] for n in names if not basis.columns[n].is_label]]
+        numbers = basis.scores[
+            :, [basis.places[n][0] for n in names if not basis.columns[n].is_label]
+        ]
         kept = rows[: _ROWS_KEPT_FOR_GAPS if gaps.any() else _ROWS_KEPT]
         kept = np.unique(np.concatenate([kept, numbers.argmin(0), numbers.argmax(0)]))
         return np.asarray((basis.scores[kept] / basis.factors + basis.origins)[:, places])

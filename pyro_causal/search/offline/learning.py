@@ -72,7 +72,10 @@ class Effects:
         self._terms, room = [], _MOST_FEATURES
         for term in self._simplest_first():
             # Hundreds of labels are one term, which must not crowd out the rest.
-            if _width(term) <= _MOST_FEATURES and (charge := min(_width(term), _MOST_FEATURES // 4)) <= room:
+            if (
+                _width(term) <= _MOST_FEATURES
+                and (charge := min(_width(term), _MOST_FEATURES // 4)) <= room
+            ):
                 self._terms.append(term)
                 room -= charge
         parts = [np.flatnonzero(self._folds == fold) for fold in range(self._folds.max() + 1)]
@@ -84,7 +87,9 @@ class Effects:
         products = self._products.sum(0) - (0 if without is None else self._products[without])
         rows = basis.order[self._folds[basis.order] != without]
         form, chosen = self._select(self._terms, products, len(rows))
-        lines = {b: own for b, own in form.weights.items() if not b.rank and b.names <= basis.contexts}
+        lines = {
+            b: own for b, own in form.weights.items() if not b.rank and b.names <= basis.contexts
+        }
         if len(lines) > 1:
             # Effects often bend along one score, such as a risk, that many contexts add up to.
             settings = codes.of_settings() - codes.of_settings().mean(0)
@@ -132,7 +137,9 @@ class Effects:
         products = np.zeros((len(self._free) + sum(map(_width, terms)) + 1,) * 2)
         for part in np.split(rows, range(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
             codes, blocks = self._codes[part] * self._trust[part, None], {b for b, _ in terms}
-            features = {b: self._basis.at(b, part) if b else np.ones((len(part), 1)) for b in blocks}
+            features = {
+                b: self._basis.at(b, part) if b else np.ones((len(part), 1)) for b in blocks
+            }
             columns = [
                 (features[block][:, :, None] * codes[:, None, own]).reshape(len(part), -1)
                 for block, own in terms
@@ -162,10 +169,14 @@ class Learner:
         rng: np.random.Generator,
     ) -> None:
         self._problem, self._evidence, self._menu, cohort = problem, evidence, menu, evidence.cohort
-        own = [columns[c.name][cohort.rows] if c.name in contexts else c for c in evidence.covariates]
+        own = [
+            columns[c.name][cohort.rows] if c.name in contexts else c for c in evidence.covariates
+        ]
         self._basis = Basis(own, contexts, cohort.split.weights, rng)
         self._rows = np.arange(len(evidence.folds))
-        self._sample = self._basis.order[: min(_ROWS_TO_JUDGE_BY, 10 * _PAIRS_TO_JUDGE_BY // len(menu))]
+        self._sample = self._basis.order[
+            : min(_ROWS_TO_JUDGE_BY, 10 * _PAIRS_TO_JUDGE_BY // len(menu))
+        ]
         self._shares = self._lacking_shares()
         if len(menu.columns) > 1 and (self._shares < 0.99).any():
             # A combination can be unknown to the data although each of its levels is common.
@@ -187,7 +198,9 @@ class Learner:
 
         def pick(fold: int | None, limits: "_Limits", is_allowed: np.ndarray = is_allowed) -> int:
             means = {n: settings @ forms[fold].constant for n, forms in self._forms.items()}
-            excess = sum(limits.excess(n, means[n]).clip(0) for n in limits.sides) + 0 * self._shares
+            excess = (
+                sum(limits.excess(n, means[n]).clip(0) for n in limits.sides) + 0 * self._shares
+            )
             rewards = self._sign * means[self._problem.target]
             return int(np.lexsort([-rewards, excess, ~is_allowed])[0])
 
@@ -196,7 +209,9 @@ class Learner:
         picks = np.array([pick(fold, limits) for fold in range(folds.max() + 1)])[folds]
         free = pick(None, limits, np.ones_like(is_allowed))
         withheld = float(self._shares[free]) if free != best else 0.0
-        return self._candidate(constant_rule(self._menu, best), np.full_like(picks, best), picks, withheld)
+        return self._candidate(
+            constant_rule(self._menu, best), np.full_like(picks, best), picks, withheld
+        )
 
     def policy(self) -> Candidate | None:
         """None if the contexts make no difference to it."""
@@ -227,7 +242,9 @@ class Learner:
         target = forms[self._problem.target]
         reward = Form(self._basis, target.codes, 0 * target.constant).plus(target, self._sign)
         tables = {name: forms[name].table(self._sample) for name in limits.sides}
-        merits = reward.table(self._sample) - FormPolicy(reward, self._barriers).penalties(self._sample)
+        merits = reward.table(self._sample) - FormPolicy(reward, self._barriers).penalties(
+            self._sample
+        )
         prices = dict.fromkeys(limits.sides, 0.0)
 
         def mean_at(name: str, price: float) -> float:

@@ -93,7 +93,9 @@ def _offers(column: Column, domain: Domain, count: int) -> dict[Value, float]:
     scale, unscale = (math.log, math.exp) if is_log else (float, float)
     if (seen := levels_of(column)) is not None:
         seen = [n for n in seen if column.matches(n).sum() >= _FEWEST_ROWS_AT_A_LEVEL]
-        values = [column.labels[int(n)] if column.labels else float(f"{unscale(n):.14g}") for n in seen]
+        values = [
+            column.labels[int(n)] if column.labels else float(f"{unscale(n):.14g}") for n in seen
+        ]
         levels = [_as_level(value, column.name, domain) for value in values]
         return {level: n for level, n in zip(levels, seen, strict=True) if holds(domain, level)}
     low, high = map(unscale, np.quantile(column.values, [_TAIL, 1 - _TAIL]))
@@ -114,7 +116,9 @@ def _offers(column: Column, domain: Domain, count: int) -> dict[Value, float]:
 
 def _as_level(value: Any, name: str, domain: Domain) -> Value:
     if isinstance(domain, Categorical):
-        return {str(choice): choice for choice in domain.choices}.get(value, as_choice(domain, value))
+        return {str(choice): choice for choice in domain.choices}.get(
+            value, as_choice(domain, value)
+        )
     space = ActionSpace({name: domain})
     level: Any = space.values(space.snap(space.points([{name: value}]))[0])[name]
     return type(level)(value) if math.isclose(level, value, abs_tol=1e-12) else math.nan
@@ -178,9 +182,12 @@ class Responses:
         return self.codes.with_pairs(self._own(values))
 
     def _own(self, values: Values) -> np.ndarray:
-        rows, count = {n: torch.tensor(v) for n, v in values.items()}, len([*values.values()][0])
+        rows, count = {n: torch.tensor(v) for n, v in values.items()}, len(next(iter(values.values())))
         return np.hstack(
-            [t.of(rows).numpy() if n in rows else np.zeros((count, t.width)) for n, t in self._terms]
+            [
+                t.of(rows).numpy() if n in rows else np.zeros((count, t.width))
+                for n, t in self._terms
+            ]
         )
 
 

@@ -63,7 +63,9 @@ class Advice:
         if self._source is None or isinstance(evidence := self._source.evidence, SimulatedEvidence):
             return False
         target, columns = self.value.name, (*evidence.actions, *evidence.covariates)
-        usable = [r for r in trials if r.scope.keys() == self.policy.scope.keys() and r.samples == 1]
+        usable = [
+            r for r in trials if r.scope.keys() == self.policy.scope.keys() and r.samples == 1
+        ]
         values = {c.name: as_stored(c, [r.values.get(c.name) for r in usable]) for c in columns}
         is_whole = ~np.isnan([*values.values()]).any(0)
         if not (count := int(is_whole.sum())):
@@ -143,7 +145,7 @@ class _Adviser:
         )
 
     def _sets(self, wanted: Sequence[Names]) -> Iterator[Names]:
-        """The possibly-optimal sets of actions, and if one cannot be judged, the other minimal ones."""
+        """The possibly-optimal sets, and if one cannot be judged, the other minimal ones."""
         ordered = sorted(filter(None, wanted), key=len, reverse=True)
         for actions in ordered[_MOST_SETS:]:
             self._faults[actions] = f"Only the {_MOST_SETS} largest sets are compared."
@@ -167,7 +169,7 @@ class _Adviser:
         return True
 
     def _contexts(self, actions: Names) -> Names:
-        """Those known before all the actions that tell of the outcomes, while that is identified."""
+        """What is known beforehand and tells of the outcomes, as far as that is identified."""
         diagram, outcomes = self._diagram, self._outcomes(actions)
         known = (diagram.parents.keys() & self._problem.contexts) - diagram.descendants(actions)
         telling = diagram.cut(actions).connected(outcomes, known | actions) & known
@@ -200,9 +202,10 @@ class _Adviser:
         found = [candidate for candidate in (learner.constant(), learner.policy()) if candidate]
         least = min(candidate.lacking.mean() for candidate in found)
         if least > _MOST_LACKING or learner.is_determined:
+            causes = and_list((repr(column.name) for column in evidence.covariates), 6)
             self._faults[actions] = (
-                f"There is too little overlap: {and_list((repr(c.name) for c in evidence.covariates), 6)} "
-                f"all but fix {listing(names)}, so like units never got different levels."
+                f"There is too little overlap: given {causes}, {listing(names)} hardly varies, so "
+                "like units never got different levels."
             )
             return []
         return [each for each in found if each.lacking.mean() <= max(1.5 * TOLERATED, least)]
@@ -210,7 +213,12 @@ class _Adviser:
     def _best(self, candidates: Sequence[Candidate]) -> Candidate | None:
         def complexity(each: Candidate) -> tuple[bool, bool, float, float]:
             value = self._sign * each.means[self._problem.target].mean
-            return each.lacking.mean() > 1.5 * TOLERATED, isinstance(each.rule, Maximum), each.cost, -value
+            return (
+                each.lacking.mean() > 1.5 * TOLERATED,
+                isinstance(each.rule, Maximum),
+                each.cost,
+                -value,
+            )
 
         best, target = None, self._problem.target
         for each in sorted(candidates, key=complexity):
@@ -225,7 +233,9 @@ class _Adviser:
     def _usual(self, name: str) -> Estimate:
         """A variable's mean as things are."""
         causes = self._diagram.ancestors([name])
-        columns = {n: c for n, c in self._plain.items() if n == name or n in causes and not c.gaps.any()}
+        columns = {
+            n: c for n, c in self._plain.items() if n == name or (n in causes and not c.gaps.any())
+        }
         cohort = Cohort(columns, (), self._seed)
         values = cohort.columns[name].values
         found = Influence.of_mean(values, cohort.split.weights, np.ones(len(values)))
@@ -294,7 +304,7 @@ class _Adviser:
         return found
 
     def _trial_words(self, unjudged: Sequence[Names]) -> str:
-        """The trial that settles most for its cost. """
+        """The trial that settles most for its cost."""
 
         def worth(actions: Names) -> float:
             costs = self._problem.costs

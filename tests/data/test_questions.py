@@ -191,16 +191,16 @@ def test_a_fitted_model_warns_of_a_missing_edge_and_of_overlap():
         scm.expectation("Y", do={"X": 1}, seed=0)
 
 
-@pytest.mark.parametrize("count", [20, 120])
+@pytest.mark.parametrize("count", [5, 60])
 def test_a_fitted_model_adjusts_for_categories(count):
     rng = np.random.default_rng(0)
-    site, levels = rng.integers(count, size=1200), rng.normal(size=count)
+    site, levels = rng.integers(count, size=240), rng.normal(size=count)
     x = rng.normal(0.5 * levels[site])
     data = pd.DataFrame(
         {"Z": pd.Categorical(7 * site), "X": x, "Y": rng.normal(x + 3 * levels[site])}
     )
     scm = pc.fit_scm(BACK_DOOR, data, seed=0, mechanisms="linear")
-    assert_finds(scm.treatment_effect("Y", {"X": 0.5}, {"X": -0.5}, seed=0), 1, within=0.05)
+    assert_finds(scm.treatment_effect("Y", {"X": 0.5}, {"X": -0.5}, seed=0), 1, within=0.1)
     assert {*scm.sample(50, seed=0)["Z"].tolist()} <= {*(7 * site)}
 
 

@@ -46,7 +46,7 @@ class Intervention:
         self._policies = {n: s for n, s in settings.items() if callable(s) and _is_function(s)}
         self.constants = {n: s for n, s in settings.items() if n not in self._policies}
         rules = rules_by_signature(self._policies, graph.nodes, {})
-        self._reads = given.scope if is_recommended else {n: r.contexts for n, r in rules.items()}
+        self._reads = given.scope if is_recommended else {n: r.reads for n, r in rules.items()}
         read = contexts_of({name: frozenset(seen) for name, seen in self._reads.items()})
         for name in sorted(read):
             require_known(name, graph.nodes, "context")

@@ -117,6 +117,7 @@ class _Chooser:
         self._slopes = _least_squares(self._plane, self._targets, FREE, self._trust)
         # The grouping whose effects are strongest, and their penalty.
         self._groups, self._pooling = np.zeros(len(targets), dtype=int), np.inf
+        self._least_noise = 0.0
 
     def pool(self, labels: np.ndarray) -> float:
         """The penalty for random effects of `labels`, by the analysis of variance."""
@@ -129,6 +130,7 @@ class _Chooser:
         penalty = float(np.clip(noise / max(between, 1e-300), *_POOLING))
         if penalty < self._pooling:
             self._groups, self._pooling = groups, penalty
+            self._least_noise = max(0.0, penalty * between - noise)
         return penalty
 
     def curves(self, inputs: Sequence[Column], most_rows: int | None) -> list[tuple[Term, float]]:
@@ -167,6 +169,9 @@ class _Chooser:
         # This integrates out the groups' random effects.
         sizes = np.bincount(self._groups[kept], trust**2, groups)
         products -= (totals.T / (sizes + self._pooling)) @ totals
+        # A target that is all but constant within groups has as many cases as there are groups.
+        outputs = np.arange(size - self._targets.shape[1], size)
+        products[outputs, outputs] += self._least_noise * len(kept) / len(outputs)
         penalties = Selection(products, len(kept), free, widths).penalties()
         return [(candidates[block], penalty) for block, penalty in penalties.items()]
 

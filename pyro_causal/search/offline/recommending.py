@@ -287,10 +287,11 @@ class _Adviser:
                 f"{share_words(best.withheld, rows)}. The recommendation keeps to what the "
                 f"observations support. {remedy}"
             )
-        if self._beats(best.usual, best.means[self._problem.target]):
+        is_worse = self._beats(best.usual, best.means[self._problem.target])
+        if is_worse and all(self._holds(n, self._usual(n).mean) for n in self._problem.constraints):
             yield (
                 "The recommendation does worse than what was done in the observations, which may "
-                "have read other contexts, or been free of the problem's limits. See its gain."
+                "have read other contexts, or used other levels. See its gain."
             )
 
     def _rare_levels(self, best: Candidate) -> list[str]:

@@ -102,6 +102,6 @@ def _draw_dose(ax: Axes, part: Dose, number: float | None) -> Axes:
     ax.scatter(*dots, 5, GREY, alpha=0.6, linewidths=0, label="rows")
     if number is not None:
         share = part.lacks({name: np.full(len(expected), number)}, slice(None)).mean()
-        ax.axhline(number, color=ORANGE, label=f"{number:.4g}: none in {share:.0%} of rows")
+        ax.axhline(number, color=ORANGE, label=f"no overlap at {number:.4g}: {share:.0%} of rows")
     ax.set(xlabel=f"{literal(name)} as its causes predict it", ylabel=literal(name, 28))
     return ax

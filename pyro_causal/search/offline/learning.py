@@ -28,7 +28,7 @@ _MOST_FEATURES, _ROWS_AT_ONCE = 700, 4096
 _GAIN_OF_A_SLOPE, _GAIN_OF_A_CURVE = 0.3, 3.0
 _ROWS_TO_JUDGE_BY, _PAIRS_TO_JUDGE_BY = 4000, 100_000
 # A policy keeps a dose from the furthest share of a unit's likely ones, at each end.
-_DOSE_TAIL = 0.01
+_DOSE_TAIL = _LEAST_CHANCE = 0.01
 # Barriers that change fewer of the rows than this are left out, with the contexts that they read.
 _BINDING = 0.002
 _SWEEPS, _HALVINGS, _LOG_PRICES = 3, 20, (-4.0, 4.0)
@@ -330,7 +330,9 @@ class Learner:
     def _of_choice(self, part: Choice) -> list[Form]:
         name, rows = part.column.name, self._basis.order
         places = part.position(self._menu.numbers[name])
-        excess = (logit(part.least) - logit(part.natural[rows]))[:, places].clip(-5, 5)
+        # A rare level may be asked about at a lower chance than it may be recommended at.
+        least = np.minimum(_LEAST_CHANCE, part.natural.mean(0) / 2).clip(part.least)
+        excess = (logit(least) - logit(part.natural[rows]))[:, places].clip(-5, 5)
         is_rare = (excess > 0).mean(0) > _BINDING
         codes = Codes.of_action(self._menu, name, np.eye(len(places))[:, is_rare])
         return [self._basis.projection(excess[:, is_rare], codes, rows)] if is_rare.any() else []

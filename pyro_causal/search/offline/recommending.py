@@ -278,7 +278,7 @@ class _Adviser:
             )
         elif rare:
             yield (
-                f"There is little overlap: like units hardly ever got {and_list(rare, 4)}. The "
+                f"There is little overlap for {and_list(rare, 4)}: like units hardly got it. The "
                 f"recommendation keeps to what the observations support. {remedy}"
             )
         elif best.withheld >= 2 * TOLERATED:

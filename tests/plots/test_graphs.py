@@ -129,4 +129,6 @@ def test_overlap_shades_the_share_of_rows_that_lack_it():
     assert ax.get_xlabel() == "Chance of X = 1"
     assert re.match(r"no overlap: (3[5-9]|4\d|50)%", ax.get_legend().get_texts()[0].get_text())
     ax = pc.plots.overlap(graph, {"Z": z, "X": z + rng.uniform(-0.2, 0.2, 1500)}, "X", 0.0)
-    assert re.match(r"no overlap at 0: (7[7-9]|8[0-2])%", ax.get_legend().get_texts()[-1].get_text())
+    assert re.match(
+        r"no overlap at 0: (7[7-9]|8[0-2])%", ax.get_legend().get_texts()[-1].get_text()
+    )

@@ -1,8 +1,9 @@
 """An estimate with each row's pull on it, from which differences get their errors."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -21,7 +22,7 @@ class Influence:
 
     mean: float
     rows: np.ndarray
-    biases: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
+    biases: Mapping[Any, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of_mean(cls, values: np.ndarray, weights: np.ndarray, chosen: np.ndarray) -> "Influence":

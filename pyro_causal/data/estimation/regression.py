@@ -35,7 +35,7 @@ _THREADS = ThreadpoolController()
 
 def one_thread() -> AbstractContextManager[object]:
     """The matrices are small, so threads only get in each other's way."""
-    return _THREADS.limit(limits=1)  # type: ignore[no-any-return]
+    return _THREADS.limit(limits=1)
 
 
 @dataclass(frozen=True)

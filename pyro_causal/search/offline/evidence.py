@@ -94,7 +94,8 @@ class SimulatedEvidence(Evidence):
         return responses.at(first) - responses.at(second), differences
 
     def influence(self, outcome: str, levels: Values) -> Influence:
-        mean, pulls, biases, weights = 0.0, np.empty(len(self.folds)), {}, self.cohort.split.weights
+        mean, pulls, weights = 0.0, np.empty(len(self.folds)), self.cohort.split.weights
+        biases: dict[object, np.ndarray] = {}
         for rows, simulation in zip(self._halves, self._simulations[outcome], strict=True):
             found = simulation.influence(self._worlds[outcome], _of(levels, rows))
             share = weights[rows].sum() / weights.sum()

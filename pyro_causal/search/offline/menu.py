@@ -75,7 +75,7 @@ class Menu:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def keep(self, is_kept: Sequence[bool]) -> None:
+    def keep(self, is_kept: Sequence[bool] | np.ndarray) -> None:
         self.positions = self.positions[np.array(is_kept, dtype=bool)]
 
     def setting(self, pick: int) -> dict[str, Value]:
@@ -91,8 +91,8 @@ def _offers(column: Column, domain: Domain, count: int) -> dict[Value, float]:
     """Levels within both the domain and the data, each with its number in the column."""
     is_log = isinstance(column, _Logarithm)
     scale, unscale = (math.log, math.exp) if is_log else (float, float)
-    if (seen := levels_of(column)) is not None:
-        seen = [n for n in seen if column.matches(n).sum() >= _FEWEST_ROWS_AT_A_LEVEL]
+    if (taken := levels_of(column)) is not None:
+        seen = [n for n in taken if column.matches(n).sum() >= _FEWEST_ROWS_AT_A_LEVEL]
         values = [
             column.labels[int(n)] if column.labels else float(f"{unscale(n):.14g}") for n in seen
         ]
@@ -106,7 +106,9 @@ def _offers(column: Column, domain: Domain, count: int) -> dict[Value, float]:
         return {}
     space = ActionSpace({column.name: domain})
     ends = space.points([{column.name: low}, {column.name: high}])
-    doses: Any = [space.values(p)[column.name] for p in space.snap(np.linspace(*ends, count))]
+    doses: Any = [
+        space.values(p)[column.name] for p in space.snap(np.linspace(ends[0], ends[1], count))
+    ]
     # The digits that the grid cannot tell apart would only look precise.
     gaps = np.abs(np.gradient(doses)).clip(1e-300)
     tidy = [round(d, 1 - math.floor(math.log10(gap))) for d, gap in zip(doses, gaps, strict=True)]
@@ -182,7 +184,10 @@ class Responses:
         return self.codes.with_pairs(self._own(values))
 
     def _own(self, values: Values) -> np.ndarray:
-        rows, count = {n: torch.tensor(v) for n, v in values.items()}, len(next(iter(values.values())))
+        rows, count = (
+            {n: torch.tensor(v) for n, v in values.items()},
+            len(next(iter(values.values()))),
+        )
         return np.hstack(
             [
                 t.of(rows).numpy() if n in rows else np.zeros((count, t.width))

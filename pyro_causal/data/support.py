@@ -7,13 +7,8 @@ import numpy as np
 from pyro_causal.checks import listing
 from pyro_causal.data.estimation.crossfit import Split, Values
 from pyro_causal.data.estimation.features import is_pooled, levels_of
-from pyro_causal.data.estimation.propensity import (
-    UNEXPLAINED_LEVELS,
-    UNEXPLAINED_SPREAD,
-    Dose,
-    Propensity,
-)
-from pyro_causal.data.estimation.regression import held_out_predictions, one_thread
+from pyro_causal.data.estimation.propensity import Dose, Propensity
+from pyro_causal.data.estimation.regression import one_thread
 from pyro_causal.data.table import Column
 from pyro_causal.errors import warn
 from pyro_causal.wording import and_list
@@ -208,19 +203,14 @@ def warn_if_determined(column: Column, parents: Sequence[Column]) -> bool:
 
 def _is_determined(column: Column, parents: Sequence[Column]) -> bool:
     column, *parents = without_gaps([column, *parents])
-    rows = np.random.default_rng(0).permutation(len(column.values))[:_ROWS_TO_JUDGE_BY]
-    values, inputs = column.values[rows], [parent[rows] for parent in parents]
-    if not len(values) or not np.ptp(values) or is_pooled(column):
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(column.values))[:_ROWS_TO_JUDGE_BY]
+    column, *parents = columns = [each[rows] for each in (column, *parents)]
+    if len(column.levels) < 2 or is_pooled(column):
         return False
-    levels = levels_of(column)
-    if levels is None:
-        errors = values - held_out_predictions(inputs, values[:, None])[:, 0]
-        spread = np.abs(values - values.mean()).mean()
-        return bool(np.abs(errors).mean() < UNEXPLAINED_SPREAD * spread)
-    indicators = (values[:, None] == levels).astype(float)
-    guesses = levels[held_out_predictions(inputs, indicators).argmax(axis=1)]
-    blind_mistakes = len(values) - indicators.sum(axis=0).max()
-    return bool(np.count_nonzero(guesses != values) < UNEXPLAINED_LEVELS * blind_mistakes)
+    with one_thread():
+        (part,) = Propensity([column], parents, Split.of(columns, rng, np.ones(len(rows)))).parts
+    return bool(part.is_determined)
 
 
 def _origin_is_beyond(points: np.ndarray) -> bool:

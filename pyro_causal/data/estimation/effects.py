@@ -202,6 +202,11 @@ class _Planner:
         world = derive(diagram, treatments, self._outcomes, precise, given)
         reads_treatment = (arm.is_shift or among & treatments) and world.held
         held = frozenset(world.held)
+        if held and (idle := (among & treatments) - held):
+            raise CausalError(
+                f"among names {listing(sorted(idle))}, which is set too but does not affect the "
+                "outcome. Leave it out of the intervention."
+            )
         if reads_treatment and adjustment_set(diagram, held, self._outcomes, given) is None:
             raise NotIdentifiable(
                 f"A question about units by their own {listing(sorted(treatments))} needs "

@@ -17,7 +17,7 @@ _DOSE_TAIL = 0.001
 # No weight is greater than that of a dose this many deviations from its mean.
 _FURTHEST_DOSE = 2.3
 # The share of a blind guess's error below which a treatment counts as determined by its inputs.
-UNEXPLAINED_SPREAD, UNEXPLAINED_LEVELS = 0.01, 0.05
+_UNEXPLAINED_SPREAD, _UNEXPLAINED_LEVELS = 0.01, 0.05
 
 Rows = np.ndarray | slice
 ALL = slice(None)
@@ -63,7 +63,7 @@ class Choice(_Treatment):
                 )
         self.natural = self._predict(self._inputs, split.folds)
         mistakes = np.count_nonzero(self.levels[self.natural.argmax(1)] != column.values)
-        self.is_determined = mistakes < UNEXPLAINED_LEVELS * (counts.sum() - counts.max())
+        self.is_determined = mistakes < _UNEXPLAINED_LEVELS * (counts.sum() - counts.max())
 
     def position(self, values: np.ndarray) -> np.ndarray:
         return np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values)
@@ -111,7 +111,7 @@ class Dose(_Treatment):
         self._bandwidth = 1.7 * self._deviation * len(column.values) ** (-1 / (4 + doses))
         self.reach = np.quantile(self.residuals, [_DOSE_TAIL, 1 - _DOSE_TAIL])
         spread = np.abs(column.values - column.values.mean()).mean()
-        self.is_determined = np.abs(self.residuals).mean() < UNEXPLAINED_SPREAD * spread
+        self.is_determined = np.abs(self.residuals).mean() < _UNEXPLAINED_SPREAD * spread
 
     def inverse_weights(self, levels: Values) -> np.ndarray:
         """A kernel flattens a peak by the square of its width, which cancels in this difference."""

@@ -204,8 +204,8 @@ class _Adviser:
         if least > _MOST_LACKING or learner.is_determined:
             causes = and_list((repr(column.name) for column in evidence.covariates), 6)
             self._faults[actions] = (
-                f"There is too little overlap: given {causes}, {listing(names)} hardly varies, so "
-                "like units never got different levels."
+                f"There is too little overlap: given {causes}, like units hardly ever got "
+                f"different levels of {listing(names)}."
             )
             return []
         return [each for each in found if each.lacking.mean() <= max(1.5 * TOLERATED, least)]

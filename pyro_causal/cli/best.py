@@ -33,11 +33,16 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         given = values_for(present, options)
     else:
         present, given = steps_of(study)[-1], values_for(study, options)
-        if not view_of(present).completed:
+        if not view_of(present).has_data:
             raise NoOutcomeYet(
                 "No trial is complete yet. Tell or import at least one outcome first."
             )
-        best = study.recommend()
+        try:
+            best = study.recommend()
+        except CausalError as error:
+            if view_of(present).completed or type(error) is not CausalError:
+                raise
+            raise NoOutcomeYet(str(error)) from None
     seen = {name: value for name, value in given.items() if name in contexts_of(best.scope)}
     policy = [{"seen": seen, "set": best.act(given)}] if given else view_of(present).examples(best)
     if options.save:
@@ -48,6 +53,7 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
         "scope": scope_data(best.scope),
         "value": estimate_json(best.value),
         "remaining": estimate_json(best.remaining) if options.step is None else None,
+        "gain": best.gain and estimate_json(best.gain),
         "constraints": {name: estimate_json(mean) for name, mean in best.constraints.items()},
         "policy": policy,
         "saved": options.save,
@@ -74,13 +80,23 @@ def _remaining_lines(result: dict[str, Any]) -> list[str]:
     ]
 
 
+def _source_lines(result: dict[str, Any]) -> list[str]:
+    trials = counted(result["trials"], "complete trial")
+    if result["gain"] is None:
+        return [f"From {trials}", *_remaining_lines(result)]
+    return [
+        f"Gain over current practice: {estimate_words(result['gain'])}",
+        "From the observations, valued on rows that it was not fitted to"
+        + f"; {trials} so far do not overrule it" * bool(result["trials"]),
+    ]
+
+
 def describe(result: dict[str, Any]) -> str:
     means = {result["target"]: result["value"], **result["constraints"]}
     lines = [
         f"Best scope: {Scope(result['scope'])}",
         *(f"Mean of {name}: {estimate_words(mean)}" for name, mean in means.items()),
-        f"From {counted(result['trials'], 'complete trial')}",
-        *_remaining_lines(result),
+        *_source_lines(result),
         "",
         *policy_lines(result["policy"]),
     ]

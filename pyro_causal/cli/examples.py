@@ -67,6 +67,10 @@ EXAMPLES = {
         "From the plant's batch records, estimate the yield if every batch ran at 80 degrees": (
             "reaction.toml batches.csv Temperature=80"
         ),
+        "How much more than at 60 degrees, among the batches that ran at 50 to 70": (
+            "reaction.toml batches.csv Temperature=80 --versus Temperature=60 "
+            "--among Temperature=50..70"
+        ),
     },
     "run": {"Watch it work on a simulated greenhouse, with no bench": "greenhouse --trials 40"},
     "bench": {

@@ -27,7 +27,7 @@ from pyro_causal.plots.canvas import (
 from pyro_causal.plots.levels import Row, action_levels, trials_in, typical
 from pyro_causal.problem.domains import Categorical
 from pyro_causal.study.recommendation import Recommendation
-from pyro_causal.study.study import BaseStudy
+from pyro_causal.study.study import BaseStudy, searched_best
 from pyro_causal.study.view import view_of
 
 _FEWEST_FOR_A_CURVE, _MOST_POINTS, _MOST_PREDICTIONS = 4, 20, 5
@@ -55,7 +55,7 @@ def dose_response(
         return _draw_given(source, action or "Level", ax)
     if not view_of(as_study(source)).completed:
         return say(axes_for(ax), "No trial is complete yet.")
-    return draw_predictions(source, source.recommend(), action, seen, ax)
+    return draw_predictions(source, searched_best(source), action, seen, ax)
 
 
 def draw_predictions(

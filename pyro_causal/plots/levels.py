@@ -10,6 +10,7 @@ from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.graph.scope import Scope, contexts_of, in_order
 from pyro_causal.problem.domains import Categorical, Domain
 from pyro_causal.problem.values import Value
+from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import BaseStudy
 from pyro_causal.study.view import view_of
 
@@ -24,6 +25,20 @@ def trials_in(study: BaseStudy, scope: Scope) -> list[Row]:
     records = [r for r in records if None not in map(r.values.get, contexts_of(scope))]
     kept = np.random.default_rng(0).permutation(len(records))[:_MOST_TRIALS]
     return [dict(records[index].values) for index in sorted(kept)]
+
+
+def rows_behind(study: BaseStudy, best: Recommendation) -> list[Row]:
+    """As `trials_in`, or the observations that it comes from."""
+    if best.gain is None:
+        return trials_in(study, best.scope)
+    domains = {name: study.problem.actions[name] for name in best.scope}
+    choices = {name: d for name, d in domains.items() if isinstance(d, Categorical)}
+    return [
+        dict(row)
+        for row in view_of(study).rows_behind(best)
+        if None not in map(row.get, contexts_of(best.scope).union(best.scope))
+        and all(row[name] in domain.choices for name, domain in choices.items())
+    ]
 
 
 def typical(rows: Sequence[Row], names: Iterable[str]) -> Row:

@@ -24,7 +24,7 @@ from pyro_causal.plots.canvas import (
     say,
     with_held,
 )
-from pyro_causal.plots.levels import Row, action_levels, context_levels, trials_in, typical
+from pyro_causal.plots.levels import Row, action_levels, context_levels, rows_behind, typical
 from pyro_causal.problem.domains import Categorical, Domain, Real
 from pyro_causal.study.recommendation import PolicyView, Recommendation
 from pyro_causal.study.study import BaseStudy
@@ -52,9 +52,14 @@ def policy(
         action: By default the first that has a context.
         context: By default the one that moves the action most.
     """
-    if not view_of(as_study(study)).completed:
+    view = view_of(as_study(study))
+    try:
+        best = study.recommend()
+    except CausalError:
+        if view.completed:
+            raise
         return say(axes_for(ax), "No trial is complete yet.")
-    return draw_policy(study, study.recommend(), action, context, ax)
+    return draw_policy(study, best, action, context, ax)
 
 
 def draw_policy(
@@ -86,9 +91,9 @@ class _View:
 
     def __init__(self, study: BaseStudy, best: Recommendation, action: str) -> None:
         self._policy, self._action, self._domains = PolicyView(best), action, study.problem.actions
-        self._domain, self._trials = self._domains[action], trials_in(study, best.scope)
+        self._domain, self._trials = self._domains[action], rows_behind(study, best)
         self._usual = typical(self._trials, contexts_of(best.scope))
-        stages = list(self._policy.stages)
+        self._source, stages = _source_of(best), list(self._policy.stages)
         self._stage = next(stage for stage in stages if action in stage.actions)
         self._earlier = [s for s in stages if not {*s.actions}.isdisjoint(self._stage.earlier)]
 
@@ -108,7 +113,8 @@ class _View:
         y = [position_of(row[action], domain) for row in rows]
         is_curve = not are_categories and len(x) > 1
         ax.use_sticky_edges = False
-        self._draw_ties(ax, x, rows, is_curve)
+        if has_ties := self._source == "trials":
+            self._draw_ties(ax, x, rows, is_curve)
         self._draw_trials(ax, context, levels, are_categories)
         style: dict[str, Any] = {
             "drawstyle": "default" if isinstance(domain, Real) else "steps-mid"
@@ -121,7 +127,7 @@ class _View:
         ax.set(xlabel=with_held(context, held), ylabel=f"Set {literal(action, 28)} to")
         trials, line = ax.get_legend_handles_labels()[0]
         keys = zip(_SHADES.values(), ("1 s.e. worse", "2 s.e."), strict=True)
-        shades = [Patch(color=shade, label=label) for shade, label in keys]
+        shades = [Patch(color=shade, label=label) for shade, label in keys if has_ties]
         add_legend(ax, [line, *shades, trials], ncols=4)
         return ax
 
@@ -167,16 +173,16 @@ class _View:
             x = [row[context] for row in rows]
         y = [position_of(row[self._action], self._domain) for row in rows]
         size = 10 if len(rows) < 150 else 5
-        ax.scatter(x, y, size, GREY, alpha=0.6, linewidths=0, zorder=2, label="trials")
+        ax.scatter(x, y, size, GREY, alpha=0.6, linewidths=0, zorder=2, label=self._source)
 
 
 def _draw_constants(ax: Axes, study: BaseStudy, best: Recommendation, names: list[str]) -> Axes:
     """A row for each action, from the low end of its domain to the high end."""
-    levels, domains, trials = best.act(), study.problem.actions, trials_in(study, best.scope)
+    levels, domains, trials = best.act(), study.problem.actions, rows_behind(study, best)
     shown = in_order(names)[:_MOST_CONSTANTS]
     for row, name in enumerate(shown):
         units = ActionSpace({name: domains[name]}).points([levels, *trials])[:, 0].clip(0, 1)
-        keys = ("recommended", "trials") if row == 0 else ("", "")
+        keys = ("recommended", _source_of(best)) if row == 0 else ("", "")
         ax.hlines(row, 0, 1, color=PALE, linewidth=3, zorder=1)
         ax.plot(units[0], row, "o", color=BLUE, markersize=7, zorder=3, label=keys[0])
         ax.scatter(
@@ -196,6 +202,10 @@ def _draw_constants(ax: Axes, study: BaseStudy, best: Recommendation, names: lis
     ax.spines[:].set_visible(False)
     add_legend(ax)
     return ax
+
+
+def _source_of(best: Recommendation) -> str:
+    return "trials" if best.gain is None else "observations"
 
 
 def _ends(domain: Domain) -> tuple[str, str]:

@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.graph.scope import contexts_of
-from pyro_causal.plots.levels import trials_in
+from pyro_causal.plots.levels import rows_behind, trials_in
 from pyro_causal.problem.domains import Categorical, Integer
 from pyro_causal.report.findings import Findings
 from pyro_causal.report.learned import target_residuals
@@ -35,7 +35,7 @@ def doubts_about(found: Findings) -> list[str]:
     if found.is_infeasible:
         doubts.append("The constraints are not met. The evidence shows how near each scope comes.")
     if best is not None:
-        doubts += [*_poor_fit(study, best), *_on_bounds(study, best)]
+        doubts += [*(() if best.gain else _poor_fit(study, best)), *_on_bounds(study, best)]
     failed = sum(record.state == "failed" for record in records)
     if view.completed and failed > _SHARE_FAILED * len(records):
         doubts.append(
@@ -93,7 +93,7 @@ def _on_bounds(study: BaseStudy, best: Recommendation) -> Iterator[str]:
     if not best.scope:
         return
     if contexts_of(best.scope):
-        met = pd.DataFrame(trials_in(study, best.scope)[-_CONTEXTS_CHECKED:])
+        met = pd.DataFrame(rows_behind(study, best)[-_CONTEXTS_CHECKED:])
         decisions = best.act(met).to_dict("records")
     else:
         decisions = [best.act()]

@@ -39,7 +39,7 @@ class Findings:
 
 def findings_of(study: BaseStudy) -> Findings:
     baseline = _baseline(study)
-    if not view_of(study).completed:
+    if not view_of(study).has_data:
         return Findings(study, baseline)
     # A method that cannot be built is an error, and not a finding.
     view_of(study).require_method()

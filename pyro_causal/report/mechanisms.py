@@ -41,7 +41,7 @@ def mechanisms_section(found: Findings) -> Section | None:
     tried = Counter(record.scope for record in view_of(study).completed)
     if not tried:
         return None
-    scope = found.best.scope if found.best else tried.most_common(1)[0][0]
+    scope = found.best.scope if found.best and not found.best.gain else tried.most_common(1)[0][0]
     learned = learned_under(study, scope)
     pictures, panels, left_out = [], 0, list(learned.slots[MOST_MECHANISMS:])
     for slot, fit in learned.regressions.items():

@@ -16,6 +16,7 @@ from pyro_causal import plots
 from pyro_causal.checking.findings import Finding
 from pyro_causal.dynamic.study import BaseDynamicStudy
 from pyro_causal.errors import CausalError
+from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.scope import Scope, contexts_of
 from pyro_causal.plots.canvas import SIZE
 from pyro_causal.plots.doses import direct_actions, draw_predictions
@@ -54,12 +55,14 @@ def result_pictures(found: Findings) -> Iterator[Picture]:
         if not contexts_of(best.scope) and len(best.scope) > 1:
             caption = "The recommended levels, within their domains."
             yield _picture(caption, partial(draw_policy, study, best, None, None))
-        for name in direct_actions(study, best.scope)[:_MOST_ACTIONS]:
+        for name in [] if best.gain else direct_actions(study, best.scope)[:_MOST_ACTIONS]:
             caption = (
                 f"What the surrogate expects of {study.problem.target} at each level of {name}."
             )
             yield _picture(caption, partial(draw_predictions, study, best, name, None))
-    if best is not None and len(view_of(study).completed) > 1:
+    if best is not None and best.gain:
+        yield from _overlap_pictures(study, best)
+    elif best is not None and len(view_of(study).completed) > 1:
         caption = "The estimated value of what would have been recommended, as trials came in."
         yield _picture(caption, partial(plots.best_value, study))
     if len(view_of(study).tallies()) > 1:
@@ -68,12 +71,21 @@ def result_pictures(found: Findings) -> Iterator[Picture]:
         )
 
 
+def _overlap_pictures(study: BaseStudy, best: Recommendation) -> Iterator[Picture]:
+    graph, table = study.problem.graph, view_of(study).observations
+    for name in [name for name in best.scope if diagram_of(graph).parents[name]][:_MOST_ACTIONS]:
+        with suppress(CausalError):
+            caption = f"Overlap: whether like units got different levels of {name}."
+            yield _picture(caption, partial(plots.overlap, graph, table, name))
+
+
 def _policy_pictures(study: BaseStudy, best: Recommendation) -> Iterator[Picture]:
     adaptive = [n for stage in PolicyView(best).stages if stage.contexts for n in stage.actions]
     for name in adaptive[:_MOST_ACTIONS]:
         # A policy that reads only vectors has no picture.
         with suppress(CausalError):
-            caption = f"The policy for {name}. Shaded levels are too near the best to rule out."
+            caption = f"The policy for {name}."
+            caption += " Shaded levels are too near the best to rule out." * (not best.gain)
             yield _picture(caption, partial(draw_policy, study, best, name, None))
 
 

@@ -14,6 +14,10 @@ from pyro_causal.study.view import view_of
 from pyro_causal.wording import and_list, counted, level_words
 
 _MOST_NAMES = 8
+_FROM_OBSERVATIONS = (
+    "This comes from the observations, and is valued on rows that it was not fitted to. It holds "
+    "only if the graph has every common cause, which trials can check."
+)
 
 
 def summary_of(found: Findings) -> list[str]:
@@ -21,12 +25,17 @@ def summary_of(found: Findings) -> list[str]:
     if best is None:
         return _without_recommendation(found)
     sentences = [_instruction(best), f"Expect {problem.target} to average {in_words(best.value)}."]
-    if best.scope:
+    if best.scope and best.gain:
+        verdict = " That may be chance." * (abs(best.gain.mean) < 1.96 * best.gain.stderr)
+        sentences.append(f"The gain over current practice is {in_words(best.gain)}.{verdict}")
+    elif best.scope:
         sentences.append(_gain_words(best.value, found.baseline, problem.direction))
     for name, mean in best.constraints.items():
         bounds = problem.constraints[name]
         expected = in_words(mean) if mean.stderr else f"{mean.mean:.4g}"
         sentences.append(f"The mean of {name} must be {bounds}; expect {expected}.")
+    if best.gain:
+        return [*sentences, _FROM_OBSERVATIONS]
     return [*sentences, remaining_words(best.remaining, problem.target)]
 
 
@@ -116,6 +125,8 @@ def _without_recommendation(found: Findings) -> list[str]:
     states = {record.state for record in view_of(found.study).records}
     if found.is_infeasible:
         sentences = ["Nothing found so far meets the constraints.", str(found.obstacle)]
+    elif found.obstacle and not view_of(found.study).completed:
+        sentences = ["There is no recommendation yet.", str(found.obstacle)]
     elif found.obstacle:
         sentences = [
             "There is no recommendation yet.",

@@ -40,7 +40,8 @@ def policy_table(found: Findings) -> Table | None:
         for part, verb in (("seen", "If"), ("set", "Set"))
         for name in examples[0][part]
     ]
-    note = "Examples of the policy, at contexts that trials met."
+    source = "the observations" if found.best.gain else "trials"
+    note = f"Examples of the policy, at contexts that {source} met."
     if len(columns) > _MOST_COLUMNS:
         return Table(["", *(f"Case {i + 1}" for i in range(len(examples)))], columns[::-1], note)
     headings, *rows = zip(*columns, strict=True)
@@ -64,7 +65,7 @@ def evidence_table(found: Findings, title: str = "") -> Table:
     for record in view_of(study).completed:
         outcomes[record.scope].append(record.values[problem.target])
     means: dict[Scope, dict[str, Estimate]] = {}
-    if found.best or found.is_infeasible:
+    if outcomes and (found.best or found.is_infeasible):
         for best in view_of(study).appraisals():
             means[best.policy.scope] = {problem.target: best.value, **best.means}
     if found.best:
@@ -76,7 +77,7 @@ def evidence_table(found: Findings, title: str = "") -> Table:
         return found.best is not None and scope == found.best.scope, worth
 
     searched = study.scopes
-    scopes, rows = sorted(dict.fromkeys([*tallies, *searched]), key=rank, reverse=True), []
+    scopes, rows = sorted(dict.fromkeys([*tallies, *searched, *means]), key=rank, reverse=True), []
     for scope in scopes[:_MOST_ROWS]:
         told, own = outcomes[scope], means.get(scope, {})
         failed = tallies[scope]["failed"] if scope in tallies else 0

@@ -88,6 +88,7 @@ class Saved(NamedTuple):
     constraints: Mapping[str, Estimate]
     kinds: Mapping[str, str]
     remaining: Estimate
+    gain: Estimate | None = None
 
 
 def write_policy(saved: Saved, path: object) -> None:
@@ -99,6 +100,7 @@ def write_policy(saved: Saved, path: object) -> None:
         "rules": _data(saved.policy.rules),
     }
     content |= {} if saved.remaining == UNBOUNDED else {"remaining": estimate_data(saved.remaining)}
+    content |= {} if saved.gain is None else {"gain": estimate_data(saved.gain)}
     version = _version_for(content["rules"])
     document = {"format": FORMAT, "version": version, "checksum": _checksum(content), **content}
     target = as_path(path, "path")
@@ -130,7 +132,8 @@ def read_policy(path: object) -> Saved:
         policy = FrozenPolicy(_part(content["rules"]))
         kinds = {name: _context_from(data) for name, data in content["contexts"].items()}
         remaining = estimate_from(content["remaining"]) if "remaining" in content else UNBOUNDED
-        return Saved(policy, estimate_from(content["value"]), constraints, kinds, remaining)
+        gain = estimate_from(content["gain"]) if "gain" in content else None
+        return Saved(policy, estimate_from(content["value"]), constraints, kinds, remaining, gain)
     except StorageError:
         raise
     except (CausalError, ValueError, LookupError, TypeError, AttributeError, RecursionError):

@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from pyro_causal.search.base import Best, Search
     from pyro_causal.search.joint.method import JointMethod
     from pyro_causal.search.method import Method
+    from pyro_causal.search.offline.recommending import Advice
 
 AnyMethod: TypeAlias = "str | Method | JointMethod"
 Storage: TypeAlias = str | os.PathLike[str]
@@ -126,10 +127,11 @@ class Loop:
         self._prior_for, self.safeguards = prior_for, safeguards
         self._working: WorkingGraph | None = None
         self._built: _Built | None = None
+        self._advice: tuple[Problem, Advice | CausalError] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy builds its own search from the trials, as a loaded study does.
-        return vars(self) | {"_built": None, "_working": None}
+        return vars(self) | {"_built": None, "_working": None, "_advice": None}
 
     def move_to(self, storage: Storage, adopts_seed: bool) -> None:
         """Store this study, which has no trial yet, or join the one that is there."""
@@ -244,6 +246,21 @@ class Loop:
         if self._working is None or self._working.problem is not ledger.problem:
             self._working = WorkingGraph(ledger.problem, ledger.observations)
         return self._working
+
+    @property
+    def advice(self) -> "Advice":
+        """What the observations alone recommend. It is found once for each graph and problem."""
+        from pyro_causal.search.offline.recommending import advise
+
+        problem = self._problems()[-1]
+        if self._advice is None or self._advice[0] is not problem:
+            try:
+                self._advice = problem, advise(problem, self.background.observations, self.seed)
+            except CausalError as error:
+                self._advice = problem, error
+        if isinstance(found := self._advice[1], CausalError):
+            raise found.with_traceback(None)
+        return found
 
     def search_on(self, history: History, screen: Screen) -> "Search":
         """A search of trials that are not the present ones, without a budget."""

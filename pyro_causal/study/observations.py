@@ -86,10 +86,17 @@ def checked_columns(
             values, labels = others[name].values, others[name].labels or positions.get(name, ())
             is_text = bool(labels) and {*values} <= {*range(len(labels))}
             found[name] = [labels[int(v)] for v in values] if is_text else values.tolist()
+            if others[name].is_nominal and not is_simulated and not _is_number(name, problem):
+                found[name] = [str(cell) for cell in others[name].cells()]
             _require_kind(name, found[name], problem)
     except CausalError as error:
         raise CausalError(f"The observations do not match the problem. {error}") from None
     return found
+
+
+def _is_number(name: str, problem: Problem) -> bool:
+    read = (each for formula in formulas_of(problem).values() for each in formula.names)
+    return name in (problem.target, *problem.actions, *problem.constraints, *read)
 
 
 def _spelling(choices: Sequence[Value]) -> dict[object, int]:

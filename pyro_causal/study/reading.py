@@ -150,6 +150,13 @@ def read_context(name: str, reported: object, kinds: Mapping[str, str]) -> Value
         raise CausalError(
             f"The context {name!r} is {value!r}. Give its measured value, or nan if it is missing."
         )
+    # The observations' categories are kept as text, though they may be whole numbers.
+    if (
+        kinds.get(name) == kind_of("")
+        and type(value) in (int, float)
+        and not cast(float, value) % 1
+    ):
+        return str(int(cast(float, value)))
     if kinds.get(name, kind_of(value)) != kind_of(value):
         raise CausalError(
             f"The context {name!r} is {value!r}, but earlier it was {kinds[name]}. Give it in the "

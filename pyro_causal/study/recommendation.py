@@ -50,6 +50,8 @@ class Recommendation:
         scope: What to set, and what to look at first.
         value: The target's mean under the policy, as the surrogate estimates it.
         constraints: The mean of each constrained variable under it.
+        gain: If it comes from observations, how much better the target's mean is than in them.
+            This and `value` are then measured on rows that it was not fitted to. Otherwise None.
     """
 
     scope: Scope
@@ -59,6 +61,7 @@ class Recommendation:
     constraints: Mapping[str, Estimate] = field(default_factory=dict, repr=False, compare=False)
     _aliases: Mapping[str, str] = field(default_factory=dict, repr=False, compare=False)
     _remaining: Deferred = field(default_factory=Deferred, repr=False, compare=False)
+    gain: Estimate | None = field(default=None, repr=False, compare=False, kw_only=True)
 
     @property
     def remaining(self) -> Estimate:
@@ -91,7 +94,12 @@ class Recommendation:
         kinds = {name: kind for name, kind in self._kinds.items() if name in read}
         write_policy(
             Saved(
-                self._frozen or self._freeze(), self.value, self.constraints, kinds, self.remaining
+                self._frozen or self._freeze(),
+                self.value,
+                self.constraints,
+                kinds,
+                self.remaining,
+                self.gain,
             ),
             path,
         )
@@ -101,13 +109,23 @@ class Recommendation:
         """A policy that was saved. It needs neither its study nor torch, and holds no code."""
         saved = read_policy(path)
         policy, remaining = saved.policy, Deferred(saved.remaining)
-        return cls(policy.scope, saved.value, policy, saved.kinds, saved.constraints, {}, remaining)
+        return cls(
+            policy.scope,
+            saved.value,
+            policy,
+            saved.kinds,
+            saved.constraints,
+            {},
+            remaining,
+            gain=saved.gain,
+        )
 
     def _repr_html_(self) -> str:
         levels = {} if contexts_of(self.scope) else self.act()
         means = {self.value.name: self.value, **self.constraints}
         rows = [(f"Set {name} to", level_words(level, 4)) for name, level in levels.items()]
         rows += [(f"Mean of {name}", in_words(mean)) for name, mean in means.items()]
+        rows += [("Gain over current practice", in_words(self.gain))] if self.gain else []
         return html_table(f"Recommendation: {briefly(self.scope, 8)}", rows)
 
     def _warily(self, stage: Stage, rows: Rows) -> list[dict[str, Value]]:

@@ -39,10 +39,13 @@ if TYPE_CHECKING:
     from pyro_causal.data.prior import Prior
     from pyro_causal.scm.model import SCM
     from pyro_causal.search.base import Search
+    from pyro_causal.search.offline.recommending import Advice
 
 StudyKind = TypeVar("StudyKind", bound="BaseStudy")
 
 _SURE_OF_A_GRAPH = 0.9
+# With fewer observations than these, the search's own models make good use of them all.
+_MANY_OBSERVATIONS, _OBSERVATIONS_A_TRIAL = 300, 20
 
 
 def _ingredients(method: AnyMethod, background: Background) -> tuple[AnyMethod, Background]:
@@ -321,17 +324,49 @@ class BaseStudy:
     def recommend(self) -> Recommendation:
         """The best policy so far. Asking for it does not change later suggestions.
 
+        Before any trial it comes from the observations alone, and has a `gain`. So it does while
+        the trials are few beside them, and neither contradict them nor show something better.
+
         Raises:
             Infeasible: If none is believed to meet the constraints.
+            NotIdentifiable: If there is no trial, and the observations show no action's effect.
         """
-        ledger = self._loop.latest
-        self._loop.warn_of([])
-        search = self._loop.search_with({record.scope for record in ledger.usable.completed})
-        best, kinds = search.best(), dict(ledger.reader.kinds)
+        loop, ledger = self._loop, self._loop.latest
+        loop.warn_of([])
+        if ledger.observations and not ledger.screened.completed:
+            return self._advised(loop.advice)
+        found = self._searched()
+        return self._advised(loop.advice) if self._observations_stand(found) else found
+
+    def _searched(self) -> Recommendation:
+        ledger = self._loop.ledger
+        best = self._loop.search_with({record.scope for record in ledger.usable.completed}).best()
         policy, remaining = best.policy, Deferred(self._loop.remaining(best))
+        kinds = dict(ledger.reader.kinds)
         return Recommendation(
             policy.scope, best.value, policy, kinds, best.means, ledger.aliases, remaining
         )
+
+    def _advised(self, advice: "Advice") -> Recommendation:
+        for doubt in advice.doubts:
+            warn(doubt)
+        policy, kinds = advice.policy, dict(self._loop.ledger.reader.kinds)
+        return Recommendation(
+            policy.scope, advice.value, policy, kinds, advice.means, gain=advice.gain
+        )
+
+    def _observations_stand(self, rival: Recommendation) -> bool:
+        loop, trials = self._loop, self._loop.ledger.screened.completed
+        rows = len(loop.ledger.observations.get(self.problem.target, ()))
+        is_few = rows >= max(
+            _MANY_OBSERVATIONS, _OBSERVATIONS_A_TRIAL * sum(r.samples for r in trials)
+        )
+        if not is_few or loop.recipe()[0] != "auto" or loop.background.prior is not None:
+            return False
+        try:
+            return loop.advice.stands(trials, rival.value, self.problem.direction)
+        except CausalError:
+            return False
 
     def predict(
         self, actions: Mapping[str, Any], seen: Mapping[str, Any] | None = None
@@ -452,6 +487,11 @@ class BaseStudy:
 
 def loop_of(study: BaseStudy) -> Loop:
     return study._loop
+
+
+def searched_best(study: BaseStudy) -> Recommendation:
+    """The search's own recommendation, even while that from the observations stands."""
+    return study._searched()
 
 
 def study_on(loop: Loop, kind: type[StudyKind]) -> StudyKind:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pyro_causal.mechanisms.model import LearnedModel
     from pyro_causal.search.base import Best, Residual
 
+_MOST_OBSERVATIONS = 1000
 _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
@@ -57,6 +58,11 @@ class StudyView:
     def trusted(self) -> Sequence[Record]:
         """Those, as the models take them: without the readings that are left out as wild."""
         return self._ledger.screened.completed
+
+    @property
+    def has_data(self) -> bool:
+        """Whether there is a complete trial or an observation to recommend from."""
+        return bool(self.completed or self.observations)
 
     @property
     def observations(self) -> Mapping[str, Sequence[Value]]:
@@ -130,10 +136,19 @@ class StudyView:
     def corrections(self) -> list[dict[str, Any]]:
         return list(changed_values(self._ledger))
 
+    def rows_behind(self, best: Recommendation) -> list[Mapping[str, Value]]:
+        """The trials of its scope, or some of the observations if it comes from those."""
+        if best.gain is None:
+            return [record.values for record in self.trusted if record.scope == best.scope]
+        columns = self.observations
+        stride = -(-len(next(iter(columns.values()))) // _MOST_OBSERVATIONS)
+        rows = zip(*(column[::stride] for column in columns.values()), strict=True)
+        return [dict(zip(columns, row, strict=True)) for row in rows]
+
     def examples(self, best: Recommendation) -> list[dict[str, Any]]:
         """Rows of what is `seen` and `set`, at contexts spread over the range of the first."""
         names = in_order(contexts_of(best.scope))
-        met = {tuple(r.values[n] for n in names) for r in self.trusted if r.scope == best.scope}
+        met = {tuple(row[name] for name in names) for row in self.rows_behind(best)}
         met = {row for row in met if None not in row} or set([*met][:1])
         distinct = sorted(met, key=lambda row: [(isinstance(v, str), v) for v in row])
         if len(distinct) > len(_QUANTILES) + 3:

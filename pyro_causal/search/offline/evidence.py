@@ -22,18 +22,25 @@ class Evidence:
 
     Attributes:
         folds: A policy is valued on each after learning from the others.
+        tied: The actions in the problem's equalities.
     """
 
     def __init__(self, cohort: Cohort, actions: Sequence[str], covariates: Sequence[str]) -> None:
         self.cohort, self.folds = cohort, cohort.split.folds
         self.actions = [cohort.columns[name] for name in actions]
         self.covariates = [cohort.columns[name] for name in covariates]
+        self.tied: Names = frozenset()
         self._models: dict[str, DoublyRobust] = {}
         self._codes: dict[Responses, np.ndarray] = {}
 
     @cached_property
     def propensity(self) -> Propensity:
-        return Propensity(self.actions, self.covariates, self.cohort.split)
+        free: list[Column] = []
+        for column in self.actions:
+            # The last part of a mixture follows from the others, in the data as in every setting.
+            if column.name not in self.tied or not _follows(column, free):
+                free.append(column)
+        return Propensity(free, self.covariates, self.cohort.split)
 
     def contrasts(self, outcome: str, responses: Responses) -> tuple[np.ndarray, np.ndarray]:
         """The actions' codes and the outcome, less what the covariates explain (the R-learner)."""
@@ -102,6 +109,13 @@ class SimulatedEvidence(Evidence):
             mean, pulls[rows] = mean + share * found.mean, share * found.rows
             biases |= {key: share * slopes for key, slopes in found.biases.items()}
         return Influence(mean, pulls, biases)
+
+
+def _follows(column: Column, others: Sequence[Column]) -> bool:
+    inputs = np.column_stack([np.ones(len(column.values)), *(each.values for each in others)])
+    errors = column.values - inputs @ np.linalg.lstsq(inputs, column.values, rcond=None)[0]
+    # Logs round their levels.
+    return bool(errors.std() < 0.05 * column.values.std())
 
 
 def _of(levels: Values, rows: np.ndarray) -> Values:

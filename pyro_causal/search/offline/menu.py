@@ -16,11 +16,12 @@ from pyro_causal.data.estimation.term import Term
 from pyro_causal.data.table import Column
 from pyro_causal.problem.domains import Categorical, Domain, as_choice, holds
 from pyro_causal.problem.problem import Problem
+from pyro_causal.problem.region import broken_rules
 from pyro_causal.problem.values import Value
 
 _DOSES, _FEWEST_DOSES, _MOST_SETTINGS = 41, 7, 500
 _FEWEST_ROWS_AT_A_LEVEL, _TAIL = 5, 0.005
-_WIDEST_PAIR = 100
+_WIDEST_PAIR, _MOST_MOVED = 100, 120
 
 
 def on_its_scale(column: Column, domain: Domain) -> Column:
@@ -71,6 +72,31 @@ class Menu:
             rows = rng.permutation(len(columns[0].values))[:_MOST_SETTINGS]
             gaps = [abs(c.values[rows, None] - self.numbers[c.name]) for c in columns]
             self.positions = np.unique(np.column_stack([gap.argmin(1) for gap in gaps]), axis=0)
+        if len(self) and (space := ActionSpace.of(problem, self.levels)).regions:
+            self._obey(space, rng)
+
+    def _obey(self, space: ActionSpace, rng: np.random.Generator) -> None:
+        """Few of a grid's settings meet an equality, so some are moved to where the rules hold."""
+        settings = [self.setting(pick) for pick in range(len(self))]
+        self.keep([not broken_rules(space.regions, setting) for setting in settings])
+        if len(self) >= _MOST_MOVED:
+            return
+        rows = rng.permutation(len(self.columns[0].values))[:_MOST_MOVED]
+        nearest = [abs(c.values[rows, None] - self.numbers[c.name]).argmin(1) for c in self.columns]
+        found = [*self.positions]
+        for places in np.unique(np.column_stack(nearest), axis=0):
+            start = {n: own[p] for (n, own), p in zip(self.levels.items(), places, strict=True)}
+            moved = space.setting(space.points([start])[0])
+            news = [c for c in self.columns if moved[c.name] not in self.levels[c.name]]
+            numbers = {c: as_stored(c, [moved[c.name]])[0] for c in news}
+            if all(
+                levels_of(c) is None and c.levels[0] <= numbers[c] <= c.levels[-1] for c in news
+            ):
+                for column, number in numbers.items():
+                    self.levels[column.name].append(moved[column.name])
+                    self.numbers[column.name] = np.append(self.numbers[column.name], number)
+                found.append([own.index(moved[name]) for name, own in self.levels.items()])
+        self.positions = np.unique(np.array(found, int).reshape(-1, len(self.columns)), axis=0)
 
     def __len__(self) -> int:
         return len(self.positions)

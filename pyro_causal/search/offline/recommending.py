@@ -1,5 +1,6 @@
 """The best policy that observations alone support, and what they leave to trials."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,11 +20,12 @@ from pyro_causal.errors import CausalError, Infeasible, NotIdentifiable
 from pyro_causal.estimate import Estimate
 from pyro_causal.graph.causal_graph import diagram_of
 from pyro_causal.graph.diagram import NOTHING, Names
+from pyro_causal.graph.policy_scopes import TooManyScopes
 from pyro_causal.graph.scope import in_order
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Maximum
 from pyro_causal.problem.history import Record
-from pyro_causal.problem.problem import Problem, constant_scopes, possibly_optimal
+from pyro_causal.problem.problem import Problem, constant_scopes, regions_of, scopes_to_search
 from pyro_causal.problem.values import Value
 from pyro_causal.search.offline.evidence import SimulatedEvidence, evidence_for, require_identified
 from pyro_causal.search.offline.learning import TOLERATED, Candidate, Learner
@@ -34,6 +36,8 @@ FEWEST_ROWS = 30
 _MOST_SETS = 8
 # In standard errors of the difference: a one-sided test at 10%.
 _CLEAR_GAIN = 1.28
+# The same for the promise of a search, which is not held out and so leans high.
+_CLEAR_LEAD = 2.0
 # With more of the rows lacking overlap than this, the data say nothing.
 _MOST_LACKING = 0.5
 _FALSE_ALARMS = 1e-3
@@ -58,7 +62,13 @@ class Advice:
     is_complete: bool
     _source: Candidate | None
 
-    def is_contradicted_by(self, trials: Sequence[Record]) -> bool:
+    def stands(self, trials: Sequence[Record], rival: Estimate, direction: str) -> bool:
+        """Whether it is still to be preferred to a search that promises `rival` after `trials`."""
+        lead = (rival.mean - self.value.mean) * (1 if direction == "maximize" else -1)
+        is_beaten = lead > _CLEAR_LEAD * math.hypot(rival.stderr, self.value.stderr)
+        return self.is_complete and not is_beaten and not self._is_contradicted_by(trials)
+
+    def _is_contradicted_by(self, trials: Sequence[Record]) -> bool:
         """Whether trials that set its actions are clearly unlike what the observations predict."""
         if self._source is None or isinstance(evidence := self._source.evidence, SimulatedEvidence):
             return False
@@ -89,7 +99,7 @@ def advise(problem: Problem, observations: Mapping[str, Sequence[Value]], seed: 
     """
     if (rows := len(observations[problem.target])) < FEWEST_ROWS:
         raise CausalError(
-            f"There is no complete trial yet, and {rows} observations are too few to recommend "
+            f"No trial is complete yet, and {rows} observations are too few to recommend "
             f"from; that takes {FEWEST_ROWS}. Add more, or tell at least one outcome first."
         )
     with one_thread():
@@ -114,12 +124,12 @@ class _Adviser:
 
     def advice(self) -> Advice:
         problem, target = self._problem, self._problem.target
-        wanted = list(dict.fromkeys(frozenset(scope) for scope in possibly_optimal(problem)))
+        wanted = self._possibly_optimal()
         found = [each for actions in self._sets(wanted) for each in self._candidates(actions)]
         unjudged = [actions for actions in wanted if actions in self._faults]
         if not found and any(wanted):
             raise NotIdentifiable(
-                "There is no complete trial yet, and the observations alone recommend nothing. "
+                "No trial is complete yet, and the observations alone recommend nothing. "
                 + self._trial_words(unjudged)
             )
         doubts = []
@@ -144,6 +154,14 @@ class _Adviser:
             "constraints, or run trials at other levels."
         )
 
+    def _possibly_optimal(self) -> list[Names]:
+        try:
+            return list(dict.fromkeys(map(frozenset, scopes_to_search(self._problem))))
+        except TooManyScopes as many:
+            if (scope := many.space.setting(frozenset(self._problem.actions))) is None:
+                raise
+            return [frozenset(scope)]
+
     def _sets(self, wanted: Sequence[Names]) -> Iterator[Names]:
         """The possibly-optimal sets, and if one cannot be judged, the other minimal ones."""
         ordered = sorted(filter(None, wanted), key=len, reverse=True)
@@ -151,7 +169,7 @@ class _Adviser:
             self._faults[actions] = f"Only the {_MOST_SETS} largest sets are compared."
         yield from ordered[:_MOST_SETS]
         if self._faults and len(ordered) < _MOST_SETS:
-            others = [frozenset([name]) for name in self._problem.actions]
+            others = []
             with suppress(CausalError):
                 others = [frozenset(s) for s in constant_scopes(self._problem, pruned=False)]
             others = [each for each in others if each and each not in wanted and self._can(each)]
@@ -181,14 +199,19 @@ class _Adviser:
         return found
 
     def _candidates(self, actions: Names) -> list[Candidate]:
-        problem, names, outcomes = self._problem, in_order(actions), self._outcomes(actions)
+        problem, names = self._problem, in_order(actions)
+        if absent := actions - self._columns.keys():
+            self._faults[actions] = f"They do not show what {listing(in_order(absent))} does."
+            return []
         try:
-            require_identified(self._diagram, actions, outcomes, NOTHING)
+            require_identified(self._diagram, actions, outcomes := self._outcomes(actions), NOTHING)
         except NotIdentifiable as error:
             self._faults[actions] = str(error).partition(" Measure those")[0]
             return []
         contexts, rng = self._contexts(actions), np.random.default_rng(self._seed)
         evidence = evidence_for(self._diagram, self._columns, names, outcomes, contexts, self._seed)
+        equalities = (r for r in regions_of(problem) if any("==" in rule for rule in r.rules))
+        evidence.tied = NOTHING.union(*(region.names for region in equalities))
         if fixed := [column.name for column in evidence.actions if not np.ptp(column.values)]:
             self._faults[actions] = f"{listing(fixed)} never varies in them."
             return []

@@ -127,7 +127,7 @@ class Loop:
         self._prior_for, self.safeguards = prior_for, safeguards
         self._working: WorkingGraph | None = None
         self._built: _Built | None = None
-        self._advice: tuple[Problem, Advice | CausalError] | None = None
+        self._advice: tuple[object, Advice | CausalError] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy builds its own search from the trials, as a loaded study does.
@@ -252,12 +252,13 @@ class Loop:
         """What the observations alone recommend. It is found once for each graph and problem."""
         from pyro_causal.search.offline.recommending import advise
 
-        problem = self._problems()[-1]
-        if self._advice is None or self._advice[0] is not problem:
+        problem = self.working_problem
+        key = self.ledger.problem, problem.graph
+        if self._advice is None or self._advice[0] != key:
             try:
-                self._advice = problem, advise(problem, self.background.observations, self.seed)
+                self._advice = key, advise(problem, self.background.observations, self.seed)
             except CausalError as error:
-                self._advice = problem, error
+                self._advice = key, error
         if isinstance(found := self._advice[1], CausalError):
             raise found.with_traceback(None)
         return found

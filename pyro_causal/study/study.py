@@ -350,6 +350,11 @@ class BaseStudy:
     def _advised(self, advice: "Advice") -> Recommendation:
         for doubt in advice.doubts:
             warn(doubt)
+        if (weight := max(self._loop.graph_weights())) < _SURE_OF_A_GRAPH:
+            warn(
+                "The recommendation and its value assume the likeliest of the rival graphs, whose "
+                f"probability is only {weight:.0%}. Run trials to tell the graphs apart."
+            )
         policy, kinds = advice.policy, dict(self._loop.ledger.reader.kinds)
         return Recommendation(
             policy.scope, advice.value, policy, kinds, advice.means, gain=advice.gain
@@ -358,10 +363,10 @@ class BaseStudy:
     def _observations_stand(self, rival: Recommendation) -> bool:
         loop, trials = self._loop, self._loop.ledger.screened.completed
         rows = len(loop.ledger.observations.get(self.problem.target, ()))
-        is_few = rows >= max(
-            _MANY_OBSERVATIONS, _OBSERVATIONS_A_TRIAL * sum(r.samples for r in trials)
-        )
-        if not is_few or loop.recipe()[0] != "auto" or loop.background.prior is not None:
+        needed = _OBSERVATIONS_A_TRIAL * sum(record.samples for record in trials)
+        if rows < max(_MANY_OBSERVATIONS, needed) or len(self.problem.graphs) > 1:
+            return False
+        if loop.recipe()[0] != "auto" or loop.background.prior is not None:
             return False
         try:
             return loop.advice.stands(trials, rival.value, self.problem.direction)

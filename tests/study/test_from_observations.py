@@ -132,6 +132,16 @@ def test_without_identification_it_names_the_trial_to_run():
         study_of(data[:20]).recommend()
 
 
+def test_rival_graphs_that_the_log_cannot_tell_apart_warn():
+    graphs = [BACK_DOOR, pc.CausalGraph([("X", "Z"), ("Z", "Y"), ("X", "Y")])]
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=100)
+    x = rng.normal(0.5 * z)
+    study = study_of({"Z": z, "X": x, "Y": rng.normal(z - x**2)}, {"X": pc.Real(-5, 5)}, graphs)
+    with pytest.warns(pc.CausalWarning, match="likeliest of the rival graphs"):
+        study.recommend()
+
+
 @pytest.mark.parametrize(("slope", "stands"), [(-1, True), (3, False)])
 def test_trials_take_over_when_they_contradict_the_log(slope, stands):
     study, rng = study_of(log(lambda z: -z, 400)), np.random.default_rng(1)

@@ -362,7 +362,7 @@ class FormPolicy:
         """The features of some rows, with those at which a number is least or greatest."""
         basis, names = self.reward.basis, self.contexts
         places = np.concatenate([basis.places[name] for name in names])
-        gaps = np.asarray(np.any([basis.columns[name].gaps for name in names], axis=0))
+        gaps = np.count_nonzero([basis.columns[name].gaps for name in names], axis=0) > 0
         rows = basis.order[gaps[basis.order].argsort(kind="stable")]
         numbers = basis.scores[
             :, [basis.places[n][0] for n in names if not basis.columns[n].is_label]

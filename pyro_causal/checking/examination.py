@@ -15,7 +15,7 @@ from pyro_causal.graph.diagram import NOTHING, Diagram
 from pyro_causal.graph.scope import in_order
 
 # A claim that fails this clearly helps to choose between explanations.
-_SUSPECT, _MOST_SUSPECTS = 1e-3, 30
+_SUSPECT, _MOST_SUSPECTS = 1e-3, 12
 # The chance that the true explanation is turned down.
 _DOUBT = 0.02
 _MOST_MEASURED_SETS, _MOST_LINKS = 6, 4
@@ -85,7 +85,8 @@ class Examination:
             worst, *suspects = suspects
             if found and self._explains(self._claims(diagram), worst):
                 continue
-            links = self._explanations(diagram, worst, suspects[:_MOST_SUSPECTS])
+            near = [c for c in suspects if not _subject(c)[1].isdisjoint(_subject(worst)[1])]
+            links = self._explanations(diagram, worst, near[:_MOST_SUSPECTS])
             safe = self._safe(widest, links)
             found.append(Contradiction(worst, self.p[worst], links, safe))
             diagram, widest = widened(diagram, safe[:1]), widened(widest, safe)
@@ -145,7 +146,7 @@ class Examination:
 
     def _tested(self, claims: Iterable[Claim]) -> dict[Claim, float]:
         """The uncorrected p of those that have enough rows."""
-        claims = list(claims)
+        claims = list(dict.fromkeys(claims))
         for group in _grouped(claim for claim in claims if claim not in self._raw):
             with _one_thread():
                 found = p_values(self._sample, group, *self._effort[1:])
@@ -171,16 +172,16 @@ class Examination:
         """The single links that explain `failed`, and with it the most of the other suspects."""
         ranked = defaultdict(list)
         for link in self._candidates(diagram, failed):
-            if not self._is_plausible(diagram, link, failed):
-                continue
             claims = self._claims(widened(diagram, [link]))
-            if failed not in _successors(claims, failed):
-                left = sum(suspect in _successors(claims, suspect) for suspect in suspects)
-                ranked[left].append((link, claims))
-        for left in sorted(ranked):
-            if links := [link for link, claims in ranked[left] if self._explains(claims, failed)]:
-                return tuple(links[:_MOST_LINKS])
-        return ()
+            if failed in _successors(claims, failed) or not self._is_plausible(
+                diagram, link, failed
+            ):
+                continue
+            # Tested together, they share their regressions.
+            self._tested(claim for old in (failed, *suspects) for claim in _successors(claims, old))
+            if self._explains(claims, failed):
+                ranked[sum(self._explains(claims, suspect) for suspect in suspects)].append(link)
+        return tuple(ranked[max(ranked)][:_MOST_LINKS]) if ranked else ()
 
     def _is_plausible(self, diagram: Diagram, link: Link, failed: Claim) -> bool:
         """A link elsewhere would relate its own ends. If they look unrelated, it is not there."""

@@ -165,7 +165,8 @@ def _encoded(column: Readings, rows: np.ndarray) -> np.ndarray:
         labels, counts = np.unique(values, return_counts=True)
         return np.asarray(values[:, None] == labels[np.argsort(-counts, kind="stable")], float)
     # Halved, so that no difference overflows.
-    low, middle, high = np.quantile(np.unique(values / 2), [0.25, 0.5, 0.75])
+    distinct = np.unique(values / 2)
+    low, middle, high = distinct[np.arange(1, 4) * len(distinct) // 4]
     offsets = (values / 2 - middle) / max(high - low, 1e-300)
     return _standardised(np.arcsinh(offsets.clip(-100, 100))[:, None])
 

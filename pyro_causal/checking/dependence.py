@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from pyro_causal.checking.claims import Claim
 from pyro_causal.checking.regression import Fit, Regression
@@ -26,6 +26,8 @@ _MOST_OUTPUTS, _MOST_INDICATORS = 4, 12
 # How the level is shared by a trend, any curve, and a curve that varies with the given variables.
 _SHARES = (0.5, 0.2, 0.3)
 _SHARE_OF_SPREAD = 0.2
+# Where the given variables leave less of a term than this, the rest is the regression's own error.
+_LEAST_REMAINDER = 0.003
 
 # Terms for the regression, as three ever larger sets of columns.
 Terms = tuple[np.ndarray, tuple[int, int, int]]
@@ -123,12 +125,13 @@ def _score(fit: Fit, terms: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray
     The noise is taken once mostly from each row's neighbours, and once mostly from the row itself.
     Skewed noise fools the first in one direction and the second in the other, so both must agree.
     """
+    guard = _LEAST_REMAINDER * terms.T @ terms
     terms = terms * np.sqrt(fit.noise)[:, None]
     weights = fit.precision @ terms
     expected = (weights.T * fit.noise) @ weights
     seen = (weights.T * fit.own_noise.T[:, None, :]) @ weights
     of_noise = np.array([3 * expected + seen, expected + 3 * seen]) / 4
-    return outputs.T @ weights, terms.T @ weights - expected, of_noise
+    return outputs.T @ weights, terms.T @ weights - expected + guard, of_noise
 
 
 def _p_value(scores: np.ndarray, covariances: np.ndarray, ends: Sequence[int]) -> float:
@@ -165,10 +168,12 @@ def _encoded(column: Readings, rows: np.ndarray) -> np.ndarray:
         labels, counts = np.unique(values, return_counts=True)
         return np.asarray(values[:, None] == labels[np.argsort(-counts, kind="stable")], float)
     # Halved, so that no difference overflows.
-    distinct = np.unique(values / 2)
+    distinct, positions = np.unique(values / 2, return_inverse=True)
     low, middle, high = distinct[np.arange(1, 4) * len(distinct) // 4]
     offsets = (values / 2 - middle) / max(high - low, 1e-300)
-    return _standardised(np.arcsinh(offsets.clip(-100, 100))[:, None])
+    # Normal scores spread out values that crowd together, where a curve may be steep.
+    scores = ndtri((positions + 0.5) / len(distinct))
+    return _standardised((np.arcsinh(offsets.clip(-100, 100)) + scores / 2)[:, None])
 
 
 def _standardised(table: np.ndarray) -> np.ndarray:

@@ -30,8 +30,9 @@ class Link(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """The most regressions and blocks of rows in each, and whether spreads are tested too."""
+    """The most variables, regressions and blocks of rows, and whether spreads are tested too."""
 
+    variables: int
     regressions: int
     blocks: int
     with_spread: bool
@@ -73,6 +74,8 @@ class Examination:
         self.skipped: set[str] = set()
         claims = self._claims(diagram)
         names = [n for n in self._by_importance() if n in sample.columns and n not in self._known]
+        self.skipped.update(names[effort.variables :])
+        names = names[: effort.variables]
         raw = self._tested(self._affordable([claims.about(name) for name in names]))
         self.p = {claim: min(1.0, raw[claim] / share) for claim, share in self._shares(raw).items()}
 
@@ -149,7 +152,7 @@ class Examination:
         claims = list(dict.fromkeys(claims))
         for group in _grouped(claim for claim in claims if claim not in self._raw):
             with _one_thread():
-                found = p_values(self._sample, group, *self._effort[1:])
+                found = p_values(self._sample, group, self._effort.blocks, self._effort.with_spread)
             self._raw |= {claim: found.get(claim) for claim in group}
         return {claim: p for claim in claims if (p := self._raw[claim]) is not None}
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # The most chance that a right graph has any finding.
 FALSE_ALARMS = 0.05
-MOST_FINDINGS, MOST_OBSERVATIONS = 20, 20_000
+MOST_VARIABLES, MOST_FINDINGS, MOST_OBSERVATIONS = 200, 20, 20_000
 _MOST_REGRESSIONS, _MOST_BLOCKS, _BLOCKS_IN_ALL = 150, 10, 100
 # Failures that depend on the values would make the remaining trials look dependent.
 _MOST_FAILED = 0.05
@@ -92,7 +92,7 @@ def examined(
     ]
     sample = Sample.of(graph.nodes, thinned(observations, MOST_OBSERVATIONS), sound)
     blocks = min(_MOST_BLOCKS, max(1, _BLOCKS_IN_ALL // max(1, len(sample.columns))))
-    effort = Effort(_MOST_REGRESSIONS, blocks, with_spread=True)
+    effort = Effort(MOST_VARIABLES, _MOST_REGRESSIONS, blocks, with_spread=True)
     return Examination(diagram_of(graph), sample, effort, target, known)
 
 

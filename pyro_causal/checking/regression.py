@@ -15,6 +15,8 @@ _PLANE = 10.0
 # and bounds. No input may be switched off, or its effect would be blamed on its correlates.
 _LENGTH, _SIGNAL, _NOISE = (1.0, 1.0, -2.0, 2.3), (0.0, 1.5, -3.0, 3.0), (-1.5, 3.0, -7.0, 0.5)
 _NEIGHBOURS, _QUIETEST = 16, 0.05
+# A smaller residual is more likely the curve's error than noise.
+_LEAST_NOISE = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ class Regression:
         precision, _ = _inverse(kernel, noise)
         if inputs.size:
             local = _local_mean(distances, _surprises(precision, outputs).mean(axis=1))
-            noise = _rescaled(noise, np.diag(precision), local.clip(_QUIETEST))
+            noise = _rescaled(noise, np.diag(precision), local.clip(_QUIETEST)).clip(_LEAST_NOISE)
             precision, _ = _inverse(kernel, noise)
         surprises = _surprises(precision, outputs)
         own = _rescaled(noise[:, None], np.diag(precision)[:, None], surprises)

@@ -15,7 +15,8 @@ from pyro_causal.problem.history import Record, is_same
 # share most of their rows, so a study's chance of a false alarm is far below that sum.
 _LEVEL, _EVEN_CHECKPOINTS = 0.006, 11
 _LEAST_STEP, _GROWTH = 20, 1.2
-_MOST_REGRESSIONS, _MOST_BLOCKS, _MOST_OBSERVATIONS, _MOST_FINDINGS = 5, 5, 2_000, 3
+_MOST_VARIABLES, _MOST_REGRESSIONS, _MOST_BLOCKS = 8, 5, 5
+_MOST_OBSERVATIONS, _MOST_FINDINGS = 2_000, 3
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,8 @@ class Repairs:
 
     def _check(self, graph: CausalGraph, trials: Sequence[Record], level: float) -> list[Repair]:
         sample = Sample.of(graph.nodes, self._observations, trials)
-        effort = Effort(_MOST_REGRESSIONS, min(_MOST_BLOCKS, 1 + len(trials) // BLOCK), False)
+        blocks = min(_MOST_BLOCKS, 1 + len(trials) // BLOCK)
+        effort = Effort(_MOST_VARIABLES, _MOST_REGRESSIONS, blocks, with_spread=False)
         examination = Examination(diagram_of(graph), sample, effort, self._target, self._known)
         repairs = []
         for finding in findings_of(examination, level, _MOST_FINDINGS):

@@ -8,6 +8,7 @@ from pyro_causal.checking.findings import (
     FALSE_ALARMS,
     MOST_FINDINGS,
     MOST_OBSERVATIONS,
+    MOST_VARIABLES,
     examined,
     findings_of,
     frame_of,
@@ -19,8 +20,6 @@ from pyro_causal.errors import CausalError, warn
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.problem.values import Value
 from pyro_causal.tables import TableSource, read_table
-
-MOST_VARIABLES = 200
 
 
 def check_graph(graph: CausalGraph, data: TableSource) -> pd.DataFrame:

@@ -88,6 +88,13 @@ def test_labels_copies_gaps_and_wild_values(tmp_path):
     assert '"X -> Sign"' in remedy
 
 
+@pytest.mark.parametrize("middle", [lambda x: x**3, np.exp, np.abs, lambda x: np.tanh(3 * x)])
+@pytest.mark.parametrize("last", [np.cbrt, lambda m: np.sin(3 * m)])
+def test_exact_functions_are_no_contradiction(middle, last):
+    x = np.random.default_rng(0).normal(size=200)
+    assert pc.check_graph(CHAIN, {"X": x, "M": middle(x), "Y": last(middle(x))}).empty
+
+
 def test_a_variable_without_a_column_is_hidden():
     graph = pc.CausalGraph([("X", "Unseen"), ("Unseen", "M"), ("M", "Y")])
     with pytest.warns(pc.CausalWarning, match="no column for 'Unseen'"):

@@ -50,6 +50,11 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     from pyro_causal.files.problems import read_problem
 
     problem = read_problem(options.problem)
+    if len(getattr(problem, "graphs", ())) > 1:
+        raise CausalError(
+            f"{options.problem} lists rival graphs, and an effect depends on which is right. Run "
+            "this with one graph at a time, and compare the answers."
+        )
     target, domains, names = problem.target, problem.actions, problem.graph.nodes
     if isinstance(problem, DynamicProblem):
         target = timed(target, problem.steps - 1)

@@ -148,6 +148,8 @@ def test_a_problem_file_lists_graph_files_or_lists_of_edges(tmp_path, capsys):
     for graph in ('["a.dot", "b.txt"]', '[["Z -> X -> Y"], ["X -> Z", "Z -> Y"]]'):
         (tmp_path / "problem.toml").write_text(f"graph = {graph}\n{rest}")
         assert pc.read_problem(tmp_path / "problem.toml").graphs == tuple(RIVALS)
+    assert main(["effect", str(tmp_path / "problem.toml"), "log.csv", "X=1"]) == 2
+    assert "one graph at a time" in capsys.readouterr().err
     main(["new", str(tmp_path / "study.db"), str(tmp_path / "problem.toml")])
     capsys.readouterr()
     main(["check", str(tmp_path / "study.db"), "--json"])

@@ -227,7 +227,7 @@ class Form:
     def network(self, names: Sequence[str]) -> Network:
         """The same function, of the features of the contexts `names` and then of the actions."""
         basis, own_codes = self.basis, self.codes.by_level.shape[1]
-        is_used = np.vstack([self.constant, *self.weights.values()]).any(0)
+        is_used = np.count_nonzero(np.vstack([self.constant, *self.weights.values()]), axis=0)
         pairs = [(a, b, own_codes + i) for i, (a, b) in enumerate(self.codes.pairs)]
         pairs = [pair for pair in pairs if is_used[pair[2]]]
         # Acting takes time for each pair of codes.

@@ -22,6 +22,8 @@ SLOW = {
     "test_sharp_evidence_is_reported_and_gradients_cope_with_it[nuts]",
     "test_suggestions_do_not_depend_on_what_was_looked_at_in_between[cbo]",
     "test_suggestions_do_not_depend_on_what_was_looked_at_in_between[gc-cbo]",
+    "test_without_a_posterior_the_parameters_are_fitted_to_the_data",
+    "test_a_guide_that_was_trained_on_minibatches",
     # test_on_the_chain_the_coupled_kernel_has_rank_two_and_is_the_analytic_covariance
     "test_on_the_funnel_the_coupled_kernel_predicts_untried_sets",
     # test_the_error_of_a_mean_is_that_of_least_squares, and the tests of each door.

@@ -413,13 +413,15 @@ class Loop:
     def _audit(self, number: int) -> Record:
         """It leaves the system alone, unless observations have long shown that.
 
-        It then sets the actions at random, since only that can reveal the effect of one which the
-        graph says is never worth setting.
+        It then sets actions at random, since only that can reveal the effect of one which the
+        graph says is never worth setting. The target's parents stay free, to show what reaches it.
         """
         problem, tried = self.ledger.problem, frozenset().union(*self.search.scopes)
         is_free = not problem.rules and (problem.max_actions or math.inf) >= len(problem.actions)
         if self.background.rows >= _ENOUGH_OBSERVED and is_free and tried != problem.actions.keys():
-            space = ActionSpace(problem.actions)
+            parents = {cause for cause, effect in problem.graph.edges if effect == problem.target}
+            others = {name: own for name, own in problem.actions.items() if name not in parents}
+            space = ActionSpace(others or problem.actions)
             levels = space.values(stream(self.seed, Purpose.ACTIONS, number).random(space.size))
             probe = Record(number, Scope(dict.fromkeys(levels, ())), plan=levels)
             if self.ledger.budget.charged(probe).cost <= self.ledger.budget.left:

@@ -242,6 +242,7 @@ def test_only_the_steepest_inputs_are_drawn():
     assert "Of its 7 inputs, the picture has 5." in picture.caption
 
 
+@pytest.mark.filterwarnings("ignore:The data contradict")
 def test_names_and_labels_stay_text():
     labels, a = ["$x^$", "<b>&", "_z"], np.linspace(0, 1, 30)
     positions = (2.99 * a).astype(int)

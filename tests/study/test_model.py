@@ -142,7 +142,7 @@ def test_mechanisms_that_mispredict_the_trials_warn(fault):
         "badly measured": (x + 1.5 * e, x),
         "selectively reported": (np.where(x + e < 1, x + e, math.nan), x + e),
     }[fault]
-    scm = study_of(CHAIN, {"X": x, "M": m, "Y": y + 0.1 * f}).model()
+    scm = study_of(CHAIN, {"X": x, "M": m, "Y": y + 0.1 * f}, repair=False).model()
     with pytest.warns(pc.CausalWarning, match="mispredict 'Y' in the trials of <X>"):
         scm.sample(1, {"X": 1.0})
 
@@ -157,7 +157,7 @@ def test_a_mediators_noise_may_grow_with_the_action():
 
 def test_observations_that_the_trials_contradict_are_left_out_with_a_warning():
     trials = {"X": levels(), "Y": levels() + 0.1 * normals(1)[0]}
-    scm = study_of(PAIR, trials, observations=pd.DataFrame(bow(rows=80))).model()
+    scm = study_of(PAIR, trials, observations=pd.DataFrame(bow(rows=80)), repair=False).model()
     with pytest.warns(pc.CausalWarning, match="trials contradict the observations of 'Y'"):
         assert_near(mean(scm, "Y", {"X": 1.5}), 1.5, 0.05)
 

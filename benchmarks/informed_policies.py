@@ -42,7 +42,10 @@ def run(name, kind, seed, trials):
         problem = importlib.import_module(f"pyro_causal.models.{name}").problem
         regret = getattr(true_means, name)
     observations = observations_of(problem, _OBSERVATIONS, kind, seed)
-    study = pc.optimize(problem, trials, progress=False, seed=seed, observations=observations)
+    # A repair would take mirrored observations for a sign of hidden causes.
+    study = pc.optimize(
+        problem, trials, progress=False, seed=seed, observations=observations, repair=False
+    )
     regrets = np.asarray(regret(study.to_dataframe()))
     row = {"problem": name, "observations": kind or "none"}
     return row | {"regret": regrets.mean(), "last 20": regrets[-20:].mean()}

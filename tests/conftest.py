@@ -24,6 +24,11 @@ SLOW = {
     "test_suggestions_do_not_depend_on_what_was_looked_at_in_between[gc-cbo]",
     "test_without_a_posterior_the_parameters_are_fitted_to_the_data",
     "test_a_guide_that_was_trained_on_minibatches",
+    "test_every_method_handles_discrete_and_continuous_causes[nuts]",
+    "test_full_evidence_is_exact_even_with_a_hidden_cause[loop]",
+    "test_true_means_match_simulation_whatever_is_set[9]",
+    # test_uneven_noise_is_kept_where_it_feeds_a_curve, and test_a_leaf_keeps_its_skewed_noise
+    "test_skewed_noise_is_kept_where_it_feeds_a_curve",
     # test_on_the_chain_the_coupled_kernel_has_rank_two_and_is_the_analytic_covariance
     "test_on_the_funnel_the_coupled_kernel_predicts_untried_sets",
     # test_the_error_of_a_mean_is_that_of_least_squares, and the tests of each door.

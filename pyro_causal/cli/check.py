@@ -31,7 +31,10 @@ def compute(options: argparse.Namespace) -> dict[str, Any]:
     problem = read_problem(options.source)
     if len(getattr(problem, "graphs", ())) > 1:
         raise CausalError("To weigh several graphs, start a study with the table, and check that.")
-    return {"findings": check_graph(problem.graph, options.table).to_dict("records")}
+    # A computed end, such as a profit, needs no column and claims nothing.
+    ends = getattr(problem, "formulas", {}).keys() - {cause for cause, _ in problem.graph.edges}
+    graph = problem.graph.project([name for name in problem.graph.nodes if name not in ends])
+    return {"findings": check_graph(graph, options.table).to_dict("records")}
 
 
 def describe(result: dict[str, Any]) -> str:

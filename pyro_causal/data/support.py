@@ -7,7 +7,7 @@ import numpy as np
 from pyro_causal.checks import listing
 from pyro_causal.data.estimation.crossfit import Split, Values
 from pyro_causal.data.estimation.features import is_pooled, levels_of
-from pyro_causal.data.estimation.propensity import Dose, Propensity
+from pyro_causal.data.estimation.propensity import Dose, Propensity, in_a_hole
 from pyro_causal.data.estimation.regression import one_thread
 from pyro_causal.data.table import Column
 from pyro_causal.errors import warn
@@ -126,6 +126,8 @@ def warn_if_outside(column: Column, value: float) -> bool:
             len(levels) > 12
         )
         seen = f"only {count} rows have that value" if count else f"it takes the values {taken}"
+    elif in_a_hole(column, value):
+        seen = "no row is near it, so there is no overlap"
     else:
         return False
     warn(

@@ -80,10 +80,11 @@ class Database:
 
 def _require_file(path: Path, address: Address, may_create: bool) -> None:
     try:
-        if path.is_file():
-            return
+        # In this order, since another worker may make the file at any moment.
         if path.exists():
-            raise OSError("it is not an ordinary file")
+            if not path.is_file():
+                raise OSError("it is not an ordinary file")
+            return
         if not may_create:
             raise StorageError(f"There is no study at {address.shown}. Check the path.")
         # SQLite makes it: closing a file of our own would drop another thread's lock on it.

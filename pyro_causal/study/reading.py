@@ -160,7 +160,7 @@ def read_context(name: str, reported: object, kinds: Mapping[str, str]) -> Value
     if kinds.get(name, kind_of(value)) != kind_of(value):
         raise CausalError(
             f"The context {name!r} is {value!r}, but earlier it was {kinds[name]}. Give it in the "
-            "same form."
+            "same form. A pandas category in the observations counts as text, even of numbers."
         )
     return value
 

@@ -17,7 +17,7 @@ CHAIN, SET_X = [("X", "M"), ("M", "Y")], pc.Scope({"X": []})
 
 def told(edges, method="auto", **columns):
     problem = pc.Problem(pc.CausalGraph(edges), "Y", {"X": pc.Real(-1, 1)}, "maximize", [])
-    study = pc.Study(problem, method, 0)
+    study = pc.Study(problem, method, 0, repair=False)
     study.add_trials(pd.DataFrame(columns), scope=SET_X)
     return study
 

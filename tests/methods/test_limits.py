@@ -199,7 +199,9 @@ def test_observations_do_not_draw_a_policys_first_trials_past_its_bound():
     table = {"X": x, "C": c, "Y": x + c + e, "Z": x + e}
     problem = problem_of(IN_CONTEXT, constraints={"Z": (None, 1)})
     study = drive(
-        pc.Study(problem, seed=0, observations=table), 8, lambda C, X=1.0: {"Y": X + C, "Z": X}
+        pc.Study(problem, seed=0, observations=table, repair=False),
+        8,
+        lambda C, X=1.0: {"Y": X + C, "Z": X},
     )
     first = study.to_dataframe().query("scope != '<observe only>'")["X"][:3]
     assert first.min() < 1

@@ -120,7 +120,9 @@ def test_gaps_and_categories_of_integers():
     data.loc[::9, "Z"] = data.loc[::11, "Y"] = np.nan
     with pytest.warns(pc.CausalWarning, match="'Z' in 89"):
         study = study_of(data, {"X": pc.Categorical([0, 1])})
-    assert [study.recommend().act({"Z": z})["X"] for z in range(6)] == [1, 0, 1, 0, 1, 0]
+    with pytest.warns(pc.CausalWarning, match="gaps in 'Z' were filled in"):
+        best = study.recommend()
+    assert [best.act({"Z": z})["X"] for z in range(6)] == [1, 0, 1, 0, 1, 0]
 
 
 def test_without_identification_it_names_the_trial_to_run():

@@ -40,7 +40,10 @@ class Split:
         discrete = [column for column in columns if levels_of(column) is not None]
         # A cluster that is held out whole would leave its own label without an effect.
         if clusters is not None and not any(_splits(c, clusters) for c in discrete if c.is_label):
-            return cls(rng.permutation(clusters.max() + 1)[clusters] % FOLDS, weights, clusters)
+            sizes = np.bincount(clusters).clip(1)
+            means = [np.bincount(clusters, column.values) / sizes for column in discrete[:1]]
+            ranks = np.lexsort([rng.random(len(sizes)), *means]).argsort()
+            return cls(ranks[clusters] % FOLDS, weights, clusters)
         order = np.lexsort([rng.random(len(weights)), *(c.values for c in reversed(discrete))])
         return cls(order.argsort() % FOLDS, weights, clusters)
 

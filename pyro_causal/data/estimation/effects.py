@@ -1,6 +1,6 @@
 """Estimating an identified effect from a table of observations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +17,7 @@ from pyro_causal.data.estimation.features import is_pooled, levels_of
 from pyro_causal.data.estimation.gaps import Cohort
 from pyro_causal.data.estimation.influence import Influence
 from pyro_causal.data.estimation.propensity import Choice, Propensity
-from pyro_causal.data.estimation.question import Intervention, Subgroup
+from pyro_causal.data.estimation.question import Intervention, Subgroup, stored
 from pyro_causal.data.estimation.regression import one_thread
 from pyro_causal.data.estimation.worlds import Simulation
 from pyro_causal.data.support import (
@@ -115,6 +115,8 @@ def estimate_effect(
                 "whether a cell is empty depends only on columns with fewer gaps, and not on the "
                 "value that is missing. To refuse gaps, pass missing='refuse'."
             )
+        for doubt in (*cohort.doubts(), *_of_few_clusters(cohort, arms, subgroup)):
+            warn(doubt)
         first, *others = map(estimator.influence, arms, worlds, levels)
         return cohort.for_all_rows(first - others[0] if others else first).estimate(
             outcome, clusters
@@ -142,6 +144,26 @@ def _clusters(frame: pd.DataFrame, name: str) -> np.ndarray:
             "Put it in the graph as a cause instead, and leave out cluster."
         )
     return clusters
+
+
+def _of_few_clusters(
+    cohort: Cohort, arms: Sequence[Intervention], subgroup: Subgroup
+) -> Iterator[str]:
+    if (clusters := cohort.split.clusters) is None:
+        return
+    groups = {"The rows that among picks": subgroup.rows(cohort.columns, len(clusters))}
+    for name, value in (item for arm in arms for item in arm.constants.items()):
+        if name in cohort.columns and levels_of(column := cohort.columns[name]) is not None:
+            groups[f"The rows with {name!r} = {value!r}"] = column.matches(
+                stored(column, value, name)
+            )
+    for subject, rows in groups.items():
+        if 0 < (count := len(np.unique(clusters[rows]))) < FOLDS:
+            yield (
+                f"{subject} lie in only {count} of the clusters, and it takes {FOLDS} to tell an "
+                "effect from the clusters' own differences. The answer can be much further off "
+                "than its error says."
+            )
 
 
 class _Planner:

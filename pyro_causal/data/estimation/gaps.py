@@ -1,6 +1,6 @@
 """Tables with gaps: the complete rows stand in for all, and the others correct them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from pyro_causal.data.table import Column
 from pyro_causal.errors import CausalError
 
 _FEWEST_GAPS_TO_MODEL, _LEAST_CHANCE = 10, 0.02
-_FEWEST_ROWS = 20
+_FEWEST_ROWS, _MOST_UNSEEN = 20, 0.05
 # A covariate counts as a confounder on this much evidence that the treatments depend on it.
 _SIGNIFICANCE = 0.05
 
@@ -28,6 +28,7 @@ class Cohort:
     Attributes:
         rows: Which rows are complete.
         columns: Their values, with the gaps in optional columns filled.
+        filled: Those columns.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class Cohort:
         optional: Collection[str] = (),
     ) -> None:
         self._rng, self.clusters = np.random.default_rng(seed), clusters
-        harmless = _harmless(columns, treatments, optional)
+        self.filled = harmless = _harmless(columns, treatments, optional)
         ordered = [columns[name] for name in dict.fromkeys([*treatments, *sorted(columns)])]
         ordered = [filled(column) if column.name in harmless else column for column in ordered]
         self._whole = [column for column in ordered if not column.gaps.any()]
@@ -51,10 +52,20 @@ class Cohort:
                 "are needed. Fill in some gaps, or treat such a variable as hidden."
             )
         self.columns = {column.name: column[self.rows] for column in ordered}
-        weights = 1 / self._chances(ordered)[self.rows].clip(_LEAST_CHANCE)
+        chances = self._chances(ordered)
+        self._unseen = float(np.mean(chances < 2 * _LEAST_CHANCE))
+        weights = 1 / chances[self.rows].clip(_LEAST_CHANCE)
         groups = None if clusters is None else clusters[self.rows]
         self._scale = len(self.rows) / weights.sum()
         self.split = Split.of([*self.columns.values()], self._rng, weights * self._scale, groups)
+
+    def doubts(self) -> Iterator[str]:
+        if self._unseen > _MOST_UNSEEN:
+            yield (
+                f"The gaps leave little overlap: {self._unseen:.0%} of the rows are of a kind that "
+                "is hardly ever complete. For them the answer is a guess, which can be further "
+                "off than its error says. Fill in some, or ask about the others with among."
+            )
 
     def for_all_rows(self, found: Influence) -> Influence:
         """An estimate from the complete rows, corrected by what all rows show of their errors."""
@@ -116,11 +127,11 @@ def _harmless(
         errors = targets - inputs @ slopes
         return np.linalg.slogdet(errors.T @ errors + 1e-9 * np.eye(errors.shape[1]))[1], int(rank)
 
-    full, rank = misfit(blocks)
-    found = set()
-    for name in (name for name in blocks if columns[name].gaps.any()):
-        # Wilks's test, with and without the column.
-        without, fewer = misfit(blocks.keys() - {name})
+    found: set[str] = set()
+    for name in sorted(name for name in blocks if columns[name].gaps.any()):
+        # Wilks's test. Those found stay out, or two alike confounders would excuse each other.
+        kept = [other for other in sorted(blocks) if other not in found]
+        (full, rank), (without, fewer) = misfit(kept), misfit([n for n in kept if n != name])
         freedom = max(1, rank - fewer) * targets.shape[1]
         if chdtrc(freedom, max(0.0, (rows.sum() - rank) * (without - full))) > _SIGNIFICANCE:
             found.add(name)

@@ -110,6 +110,8 @@ class Dose(_Treatment):
         self._deviation = max(self.residuals.std(), 1e-6 * column.values.std())
         self._bandwidth = 1.7 * self._deviation * len(column.values) ** (-1 / (4 + doses))
         self.reach = np.quantile(self.residuals, [_DOSE_TAIL, 1 - _DOSE_TAIL])
+        # The folds' means differ a little, which must not put a dose at a hard edge beyond it.
+        self.reach += np.array([-3, 3]) * self._deviation / len(column.values) ** 0.5
         spread = np.abs(column.values - column.values.mean()).mean()
         self.is_determined = np.abs(self.residuals).mean() < _UNEXPLAINED_SPREAD * spread
 
@@ -128,7 +130,8 @@ class Dose(_Treatment):
 
     def lacks(self, levels: Values, rows: Rows) -> np.ndarray:
         offsets = self._offsets(levels, rows)
-        return np.asarray((offsets < self.reach[0]) | (offsets > self.reach[1]))
+        is_in_hole = in_a_hole(self.column, levels[self.column.name])
+        return np.asarray((offsets < self.reach[0]) | (offsets > self.reach[1]) | is_in_hole)
 
     def _offsets(self, levels: Values, rows: Rows) -> np.ndarray:
         return np.asarray(levels[self.column.name] - self.expected(levels, rows)[:, 0])
@@ -167,6 +170,14 @@ class Propensity:
     def lacks(self, levels: Values, rows: Rows = ALL) -> np.ndarray:
         """Which of `rows` hardly ever get their `levels`."""
         return np.asarray(np.any([part.lacks(levels, rows) for part in self.parts], axis=0))
+
+
+def in_a_hole(column: Column, doses: np.ndarray | float) -> np.ndarray:
+    """Which of `doses` lie between those of `column`, and near none."""
+    seen = column.levels
+    near = 0.85 * np.nanstd(column.values) * len(column.values) ** -0.2
+    below, above = (np.searchsorted(seen, doses + side * near) for side in (-1, 1))
+    return np.asarray((below == above) & (below > 0) & (above < len(seen)))
 
 
 def _bell(scores: np.ndarray) -> np.ndarray:

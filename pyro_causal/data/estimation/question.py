@@ -156,6 +156,11 @@ class Subgroup:
                 for end, open_end in zip(condition, (-math.inf, math.inf), strict=True)
             )
             return np.asarray((low <= column.values) & (column.values <= high))
+        if isinstance(condition, tuple) and len(condition) == 2 and not column.labels:
+            raise CausalError(
+                f"{subject} {condition!r}, but its values are categories, which have no range. "
+                "Give a list of all that you mean."
+            )
         values = condition if isinstance(condition, list | tuple | set | range) else [condition]
         matches = [column.matches(stored(column, value, subject)) for value in values]
         return np.asarray(np.any(matches, axis=0))

@@ -24,10 +24,16 @@ from pyro_causal.graph.policy_scopes import TooManyScopes
 from pyro_causal.graph.scope import in_order
 from pyro_causal.policies.policy import FrozenPolicy
 from pyro_causal.policies.rules import Maximum
+from pyro_causal.problem.domains import Categorical, text_choices
 from pyro_causal.problem.history import Record
 from pyro_causal.problem.problem import Problem, constant_scopes, regions_of, scopes_to_search
 from pyro_causal.problem.values import Value
-from pyro_causal.search.offline.evidence import SimulatedEvidence, evidence_for, require_identified
+from pyro_causal.search.offline.evidence import (
+    Evidence,
+    SimulatedEvidence,
+    evidence_for,
+    require_identified,
+)
 from pyro_causal.search.offline.learning import TOLERATED, Candidate, Learner
 from pyro_causal.search.offline.menu import Menu, as_stored, on_its_scale
 from pyro_causal.wording import and_list, level_words
@@ -37,10 +43,10 @@ _MOST_SETS = 8
 # In standard errors of the difference: a one-sided test at 10%.
 _CLEAR_GAIN = 1.28
 # The same for the promise of a search, which is not held out and so leans high.
-_CLEAR_LEAD = 2.0
+_CLEAR_LEAD, _CLEAR_SHORTFALL = 2.0, 3.0
 # With more of the rows lacking overlap than this, the data say nothing.
 _MOST_LACKING = 0.5
-_FALSE_ALARMS = 1e-3
+_FALSE_ALARMS, _DONORS = 1e-3, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,28 +72,39 @@ class Advice:
         """Whether it is still to be preferred to a search that promises `rival` after `trials`."""
         lead = (rival.mean - self.value.mean) * (1 if direction == "maximize" else -1)
         is_beaten = lead > _CLEAR_LEAD * math.hypot(rival.stderr, self.value.stderr)
-        return self.is_complete and not is_beaten and not self._is_contradicted_by(trials)
+        if is_beaten or not self.is_complete or self._source is None:
+            return self.is_complete and not is_beaten
+        if isinstance(evidence := self._source.evidence, SimulatedEvidence):
+            # It predicts no single trial, so only a search that promises far less can refute it.
+            return lead > -_CLEAR_SHORTFALL * math.hypot(rival.stderr, self.value.stderr)
+        alike = [record for record in trials if record.scope.keys() == self.policy.scope.keys()]
+        stated = {self.value.name: self.value, **self.means}
+        return not any(
+            _contradict(alike, evidence, name, stated[name].stderr) for name in self._source.means
+        )
 
-    def _is_contradicted_by(self, trials: Sequence[Record]) -> bool:
-        """Whether trials that set its actions are clearly unlike what the observations predict."""
-        if self._source is None or isinstance(evidence := self._source.evidence, SimulatedEvidence):
-            return False
-        target, columns = self.value.name, (*evidence.actions, *evidence.covariates)
-        usable = [
-            r for r in trials if r.scope.keys() == self.policy.scope.keys() and r.samples == 1
-        ]
-        values = {c.name: as_stored(c, [r.values.get(c.name) for r in usable]) for c in columns}
-        is_whole = ~np.isnan([*values.values()]).any(0)
-        if not (count := int(is_whole.sum())):
-            return False
-        model, values = evidence.model(target), {n: own[is_whole] for n, own in values.items()}
-        outcomes = np.array([record.values[target] for record in usable], float)[is_whole]
-        errors = outcomes - model.model.at(values, np.arange(count) % FOLDS)[:, 0]
-        noise = max(model.residuals.var(), 1e-12 * evidence.cohort.columns[target].values.var())
-        # Errors are held to twice their variance, since noise may be uneven or heavy-tailed.
-        shift = errors.mean() ** 2 / (noise / count + self.value.stderr**2 or 1.0)
-        chances = chdtrc([1, count], [shift, errors @ errors / (2 * noise or 1.0)])
-        return bool(chances.min() < _FALSE_ALARMS)
+
+def _contradict(trials: Sequence[Record], evidence: Evidence, outcome: str, stderr: float) -> bool:
+    """Whether an outcome of the trials is clearly unlike what the observations predict."""
+    own = evidence.cohort.columns[outcome]
+    columns = (*evidence.actions, *evidence.covariates, own)
+    values = {c.name: as_stored(c, [r.values.get(c.name) for r in trials]) for c in columns}
+    is_told = ~np.isnan([values[column.name] for column in (*evidence.actions, own)]).any(0)
+    if not (count := int(is_told.sum())):
+        return False
+    # Rows of the observations stand in for covariates that a trial does not report.
+    donors = np.random.default_rng(0).integers(len(own.values), size=count * _DONORS)
+    inputs = {}
+    for column in columns[:-1]:
+        told = values[column.name][is_told].repeat(_DONORS)
+        inputs[column.name] = np.where(np.isnan(told), column.values[donors], told)
+    model = evidence.model(outcome)
+    predicted = model.model.at(inputs, np.arange(len(donors)) % FOLDS)[:, 0].reshape(count, -1)
+    errors = values[outcome][is_told] - predicted.mean(1)
+    noises = (max(model.residuals.var(), 1e-12 * own.values.var()) or 1e-12) + predicted.var(1)
+    # Errors are held to twice their variance, since noise may be uneven or heavy-tailed.
+    shift = errors.mean() ** 2 / (noises.mean() / count + stderr**2)
+    return bool(chdtrc([1, count], [shift, (errors**2 / noises).sum() / 2]).min() < _FALSE_ALARMS)
 
 
 def advise(problem: Problem, observations: Mapping[str, Sequence[Value]], seed: int) -> Advice:
@@ -310,12 +327,41 @@ class _Adviser:
                 f"{share_words(best.withheld, rows)}. The recommendation keeps to what the "
                 f"observations support. {remedy}"
             )
+        yield from self._of_the_unseen(best)
         is_worse = self._beats(best.usual, best.means[self._problem.target])
         if is_worse and all(self._holds(n, self._usual(n).mean) for n in self._problem.constraints):
             yield (
                 "The recommendation does worse than what was done in the observations, which may "
                 "have read other contexts, or used other levels. See its gain."
             )
+
+    def _of_the_unseen(self, best: Candidate) -> Iterator[str]:
+        problem, diagram, actions = self._problem, self._diagram, best.menu.levels.keys()
+        yield from best.evidence.cohort.doubts()
+        if causes := best.evidence.cohort.filled & diagram.ancestors(actions):
+            yield (
+                f"The gaps in {listing(in_order(causes))} were filled in, since the observed "
+                f"levels of {listing(actions)} show no clear dependence on that. A weak one can "
+                "bias the recommendation. To be sure, compare it with one from the complete rows."
+            )
+        for name, offered in best.menu.levels.items():
+            domain = problem.actions[name]
+            choices = domain.choices if isinstance(domain, Categorical) else ()
+            if text_choices({name: domain}) and (
+                unseen := [c for c in choices if c not in offered]
+            ):
+                yield (
+                    f"The observations have little or no overlap for {listing(unseen)} as "
+                    f"{name!r}, so that was not judged, and may be better. A trial would show."
+                )
+        between = (diagram.descendants(actions) - {*actions}) & diagram.ancestors([problem.target])
+        for name in in_order(between & {*problem.contexts}):
+            if later := [a for a in actions if name not in diagram.descendants([a])]:
+                yield (
+                    f"A policy from observations has one stage, so {listing(later)} cannot wait "
+                    f"for {name!r}. Trials may find a better one that does."
+                )
+                break
 
     def _rare_levels(self, best: Candidate) -> list[str]:
         part, found = best.evidence.propensity.parts[0], []

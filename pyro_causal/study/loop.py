@@ -11,7 +11,8 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from pyro_causal.acquisition.space import ActionSpace
-from pyro_causal.errors import CausalError, warn
+from pyro_causal.checks import listing
+from pyro_causal.errors import CausalError, NotIdentifiable, warn
 from pyro_causal.estimate import UNBOUNDED, Estimate
 from pyro_causal.graph.causal_graph import CausalGraph
 from pyro_causal.graph.scope import Scope, Stage
@@ -269,6 +270,12 @@ class Loop:
             try:
                 self._advice = key, advise(problem, self.background.observations, self.seed)
             except CausalError as error:
+                lines = [line for repair in self.repairs for line in repair.finding.lines]
+                if lines and isinstance(error, NotIdentifiable):
+                    error.args = (
+                        f"{error} The data contradict your graph, so this allows for "
+                        f"{listing(lines)}. If you know which is real, add just that with revise.",
+                    )
                 self._advice = key, error
         if isinstance(found := self._advice[1], CausalError):
             raise found.with_traceback(None)

@@ -82,3 +82,12 @@ def test_a_group_whose_outcomes_are_all_missing_lacks_overlap():
     log = {"Z": z, "X": x, "Y": np.where(z == "c", np.nan, rng.normal(size=900))}
     with pytest.warns(pc.CausalWarning, match="gaps leave little overlap"):
         pc.estimate_effect(pc.CausalGraph(BACK_DOOR), log, "Y", {"X": 1}, 0)
+
+
+@pytest.mark.filterwarnings("ignore:The data contradict")
+def test_a_refusal_says_that_a_repair_caused_it():
+    x, e, f = np.random.default_rng(0).normal(size=(3, 300))
+    problem = pc.Problem(pc.read_graph("X -> M -> Y"), "Y", {"X": pc.Real(-1, 1)}, "maximize", [])
+    study = pc.Study(problem, seed=0, observations={"X": x, "M": x + e, "Y": 3 * x + e + f})
+    with pytest.raises(pc.NotIdentifiable, match="add just that with revise"):
+        study.recommend()

@@ -15,7 +15,7 @@ from pyro_causal.checking.findings import (
 )
 from pyro_causal.checking.sample import FEWEST_ROWS, shuffled
 from pyro_causal.checks import listing
-from pyro_causal.data.table import read_columns
+from pyro_causal.data.table import empty_cells, read_columns
 from pyro_causal.errors import CausalError, warn
 from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.problem.values import Value
@@ -74,10 +74,7 @@ def check_graph(graph: CausalGraph, data: TableSource) -> pd.DataFrame:
 
 def _with_gaps(table: pd.DataFrame, name: str, rows: np.ndarray) -> list[Value]:
     """These rows of a column, all of which is checked. It is empty if too few are filled."""
-    series = table[name]
-    is_filled = series.notna().to_numpy(copy=True)
-    if not pd.api.types.is_numeric_dtype(series):
-        is_filled &= np.array([not isinstance(c, str) or bool(c.strip()) for c in series.tolist()])
+    is_filled = ~empty_cells(table[name])
     if is_filled[rows].sum() < FEWEST_ROWS:
         return []
     column = read_columns(table[[name]][is_filled], [name], FEWEST_ROWS)[name]

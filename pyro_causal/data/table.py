@@ -110,7 +110,7 @@ def _checked(
     found = {}
     for name in names:
         series = with_seconds(name, data[name])
-        gaps = _gaps(series)
+        gaps = empty_cells(series)
         if not allows_gaps or (gaps.any() and (~gaps).sum() < fewest_rows):
             remedy = (
                 f"At least {fewest_rows} must be filled; add some, or treat the variable as hidden"
@@ -136,12 +136,14 @@ def gap_counts(columns: Iterable[Column]) -> str:
 def read_clusters(data: pd.DataFrame, name: str) -> np.ndarray:
     """Each row's group, numbered from 0. Any number of groups will do."""
     _require_column(data, name)
-    _refuse(name, data[name], _gaps(data[name]), "has missing values", "Give each row its cluster")
+    _refuse(
+        name, data[name], empty_cells(data[name]), "has missing values", "Give each row its cluster"
+    )
     cells = data[name].astype(object).map(lambda v: v.strip() if isinstance(v, str) else v)
     return np.asarray(pd.factorize(cells)[0])
 
 
-def _gaps(series: pd.Series) -> np.ndarray:
+def empty_cells(series: pd.Series) -> np.ndarray:
     if pd.api.types.is_numeric_dtype(series):
         return np.asarray(series.isna())
     is_blank = [isinstance(cell, str) and not cell.strip() for cell in series.tolist()]

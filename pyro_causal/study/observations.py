@@ -58,8 +58,9 @@ def read_observations(source: TableSource, problem: Problem) -> dict[str, list[V
 
 
 def _with_gaps(table: "pd.DataFrame", name: str, problem: Problem) -> list[Value]:
-    is_blank = [isinstance(cell, str) and not cell.strip() for cell in table[name].tolist()]
-    is_filled = ~(table[name].isna().to_numpy() | is_blank)
+    from pyro_causal.data.table import empty_cells
+
+    is_filled = ~empty_cells(table[name])
     if is_filled.sum() < FEWEST_ROWS:
         raise CausalError(
             f"The observations do not match the problem. The column {name!r} has missing values "

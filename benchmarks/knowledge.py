@@ -1,6 +1,7 @@
 """What the user's own knowledge saves: a prior on the reactor, and a formula for a target.
 
-python -m benchmarks.knowledge prior wrong formula --seeds 20
+python -m benchmarks.knowledge prior formula
+python -m benchmarks.knowledge wrong --seeds 100
 """
 
 import argparse
@@ -57,13 +58,20 @@ def right_prior(seeds):
 
 
 def wrong_priors(seeds):
+    """A few runs end far worse than the rest, so it takes about 100 seeds to compare the means."""
+    plain = np.array([on_the_reactor(seed, 40, None)[1] for seed in seeds])
+    show("40 trials without a prior", plain)
+    resampled = np.random.default_rng(0).integers(len(plain), size=(10_000, len(plain)))
     priors = {
-        "without a prior": None,
         "with a model without decay": pc.Prior(pc.SCM(without_decay), ["a1", "b1"]),
         "with an unrelated model": pc.Prior(pc.SCM(a_bowl), ["top"]),
     }
     for name, prior in priors.items():
-        show(f"40 trials {name}", [on_the_reactor(seed, 40, prior)[1] for seed in seeds])
+        regrets = np.array([on_the_reactor(seed, 40, prior)[1] for seed in seeds])
+        show(f"40 trials {name}", regrets)
+        ratios = regrets[resampled].mean(1) / plain[resampled].mean(1)
+        low, high = np.quantile(ratios, [0.05, 0.95])
+        print(f"  {regrets.mean() / plain.mean():.2f} times that without ({low:.2f} to {high:.2f})")
 
 
 COATING = {name: pc.Real(0, 1) for name in ("Speed", "Solids", "Heat", "Cure")}

@@ -3,6 +3,7 @@
 `gain`    `hidden_gain` without the confounder of X2 and Y, with observations or with audits.
 `faults`  Random systems, each without one edge or confounder whose loss prunes the optimum.
 `studies` Random systems on their right graphs: repairs, regret and time, with and without repair.
+          Until its first repair a study is the same without, so only some are run twice.
 `tables`  `check_graph` on tables from right graphs, and from graphs that lack one link.
 """
 
@@ -11,6 +12,7 @@ import itertools
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,14 +25,13 @@ from pyro_causal.bench.random_scms import REPORTING_SEEDS, random_benchmark
 from pyro_causal.bench.random_scms.optimum import Axis, best_rewards, context_axes, over_contexts
 from pyro_causal.bench.random_scms.quadrature import expected_reward
 from pyro_causal.bench.random_scms.system import SIGNAL
-from pyro_causal.checking.repairs import Repairs
 from pyro_causal.graph.causal_graph import diagram_of, find_cycle
 from pyro_causal.graph.scope import contexts_of
 from pyro_causal.models import hidden_gain
 from pyro_causal.problem.problem import possibly_optimal
 from pyro_causal.study.view import view_of
 
-OBSERVATIONS = 200
+OBSERVATIONS, AUDIT = 200, 0.1
 # A fault counts if every scope that is left falls this far short. The target's spread is about 1.
 LEAST_LOSS = 0.05
 NOISES = {
@@ -130,7 +131,7 @@ def studied(benchmark, graph, seed, trials, observations=OBSERVATIONS, **options
     start = time.process_time()
     study = pc.optimize(problem, trials, progress=False, seed=seed, observations=table, **options)
     seconds, view = time.process_time() - start, view_of(study)
-    made = Repairs(graph, view.observations, target=problem.target).made(view.completed)
+    made = view.repairs
     regret = benchmark.regret(benchmark.judge(study.recommend(), seed).value)
     return {"regret": regret, "repaired at": made[0].count if made else np.nan, "seconds": seconds}
 
@@ -138,7 +139,7 @@ def studied(benchmark, graph, seed, trials, observations=OBSERVATIONS, **options
 def gain(seed, options):
     benchmark = benchmark_of(*sources_of(["hidden_gain"]))
     wrong = without(hidden_gain.problem.graph, ("confounded", ("X2", "Y")))
-    cases = {"observations": {}, "audit": {"observations": 0, "audit": 0.1}}
+    cases = {"observations": {}, "audit": {"observations": 0, "audit": AUDIT}}
     return [
         {"case": case, **studied(benchmark, wrong, seed, options.trials, **settings)}
         for case, settings in cases.items()
@@ -154,7 +155,8 @@ def faults(seed, options):
     cases = {
         "right": (right, {"repair": False}),
         "wrong": (wrong, {"repair": False}),
-        "repaired": (wrong, {"audit": options.audit}),
+        "repaired": (wrong, {}),
+        "audited": (wrong, {"audit": AUDIT}),
     }
     regrets = {
         case: studied(benchmark, graph, seed, options.trials, **settings)["regret"]
@@ -165,11 +167,12 @@ def faults(seed, options):
 
 def studies(seed, options):
     benchmark = random_benchmark(seed)
-    graph, rows = benchmark.problem.graph, OBSERVATIONS * (seed % 4 > 0)
-    return [
-        {"repair": repair, **studied(benchmark, graph, seed, options.trials, rows, repair=repair)}
-        for repair in (False, True)
-    ]
+    settings = {"observations": OBSERVATIONS * (seed % 4 > 0), "audit": AUDIT * (seed % 8 > 3)}
+    run = partial(studied, benchmark, benchmark.problem.graph, seed, options.trials, **settings)
+    found, twin = run(), {"regret": np.nan, "seconds": np.nan}
+    if seed % 9 == 0 or not np.isnan(found["repaired at"]):
+        twin = run(repair=False)
+    return [settings | found | {f"{name} without": twin[name] for name in ("regret", "seconds")}]
 
 
 def tables(seed, _):
@@ -193,9 +196,15 @@ def summary(part, table):
     if part == "faults":
         groups = pd.concat([table, table.assign(lost="all")]).groupby("lost")
         means = groups.mean().assign(systems=groups.size())
-        return means.assign(recovered=means.eval("(wrong - repaired) / (wrong - right)"))
-    table = table.assign(repaired=table["repaired at"].notna(), close=table["regret"] < 0.1)
-    return table.groupby("case" if part == "gain" else "repair").mean()
+        for case in ("repaired", "audited"):
+            means[f"recovered, {case}"] = means.eval(f"(wrong - {case}) / (wrong - right)")
+        return means
+    table = table.assign(repaired=table["repaired at"].notna())
+    if part == "gain":
+        return table.assign(close=table["regret"] < 0.1).groupby("case").mean()
+    twins = table.dropna(subset="regret without").drop(columns=["observations", "audit"])
+    print(table.groupby(["observations", "audit"])["repaired"].agg(["size", "sum"]))
+    return twins.groupby("repaired").mean().assign(studies=twins.groupby("repaired").size())
 
 
 PARTS = {
@@ -213,7 +222,6 @@ def main():
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--trials", type=int, default=300)
-    parser.add_argument("--audit", type=float, default=0.0, help="for the repaired faults")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     run, count = PARTS[options.part]

@@ -36,7 +36,8 @@ class Study(BaseStudy):
         budget: The most that all trials together may cost. If given, it replaces a stored one.
         prior: Your own model of the system, as a `Prior`. It needs the method "auto".
         repair: Let "auto" widen its graph, with a warning, if the data strongly contradict it.
-        audit: The share of trials that test the graph, by leaving the system alone.
+        audit: The share of trials that test the graph. They leave the system alone; or, beside
+            100 observations, set actions at random whose effect no observation can test.
 
     Example:
         >>> from pyro_causal import CausalGraph, Problem, Real

@@ -2,15 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
-from functools import cache
-from typing import Any, NamedTuple
-
-from threadpoolctl import ThreadpoolController
+from typing import NamedTuple
 
 from pyro_causal.checking.claims import Claim, Claims
 from pyro_causal.checking.dependence import p_values
+from pyro_causal.checking.regression import one_thread
 from pyro_causal.checking.sample import Sample
+from pyro_causal.graph.causal_graph import Pair
 from pyro_causal.graph.diagram import NOTHING, Diagram
 from pyro_causal.graph.scope import in_order
 
@@ -52,7 +50,8 @@ class Examination:
 
     Args:
         target: Its claims are tested first and get most of the level, as they decide the scopes.
-        known: Variables whose causes are beyond doubt.
+        known: Variables whose causes are beyond doubt, such as those with a formula.
+        probed: The p that an edge is absent, for those that trials have tested at random levels.
 
     Attributes:
         p: Of each claim that was tested, corrected by Bonferroni's rule with weights.
@@ -66,7 +65,9 @@ class Examination:
         effort: Effort,
         target: str | None = None,
         known: Collection[str] = (),
+        probed: Mapping[Pair, float] | None = None,
     ) -> None:
+        self.probed = dict(probed or {})
         self._diagram, self._sample, self._effort = diagram, sample, effort
         self._target, self._known = target, frozenset(known)
         self._measured = sample.measured_sets()[:_MOST_MEASURED_SETS]
@@ -151,7 +152,7 @@ class Examination:
         """The uncorrected p of those that have enough rows."""
         claims = list(dict.fromkeys(claims))
         for group in _grouped(claim for claim in claims if claim not in self._raw):
-            with _one_thread():
+            with one_thread():
                 found = p_values(self._sample, group, self._effort.blocks, self._effort.with_spread)
             self._raw |= {claim: found.get(claim) for claim in group}
         return {claim: p for claim in claims if (p := self._raw[claim]) is not None}
@@ -258,11 +259,3 @@ def _grouped(claims: Iterable[Claim]) -> list[list[Claim]]:
     for claim in claims:
         groups[claim.name, claim.given, claim.regimes].append(claim)
     return list(groups.values())
-
-
-def _one_thread() -> AbstractContextManager[Any]:
-    """One thread always sums in one order, so that a reloaded study finds the same."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-_thread_pools = cache(ThreadpoolController)

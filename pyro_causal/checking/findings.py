@@ -1,8 +1,8 @@
 """What observations and trials hold against a graph, in words and as links to add."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from pyro_causal.checking.examination import Contradiction, Effort, Examination, Link
@@ -21,6 +21,8 @@ MOST_VARIABLES, MOST_FINDINGS, MOST_OBSERVATIONS = 200, 20, 20_000
 _MOST_REGRESSIONS, _MOST_BLOCKS, _BLOCKS_IN_ALL = 150, 10, 100
 # Failures that depend on the values would make the remaining trials look dependent.
 _MOST_FAILED = 0.05
+# Of the level, in a study that has probes.
+_SHARE_OF_PROBES = 0.4
 
 
 @dataclass(frozen=True)
@@ -55,34 +57,15 @@ class Finding:
         )
 
 
-def findings(
-    graph: CausalGraph,
-    observations: Observations,
-    trials: Sequence[Record] = (),
-    *,
-    target: str | None = None,
-    known: Collection[str] = (),
-    level: float = FALSE_ALARMS,
-) -> list[Finding]:
-    """Where the observations and the complete trials contradict `graph`, the worst first.
-
-    Args:
-        trials: If failed ones are among them, a scope that often fails is left out.
-        target: The variable whose mechanism matters most.
-        known: Variables whose causes are beyond doubt, such as those with a formula.
-        level: The most chance that a right graph has any finding.
-    """
-    examination = examined(graph, observations, trials, target, known)
-    return findings_of(examination, level, MOST_FINDINGS)
-
-
 def examined(
     graph: CausalGraph,
     observations: Observations,
     trials: Sequence[Record] = (),
     target: str | None = None,
     known: Collection[str] = (),
+    probed: Mapping[Pair, float] | None = None,
 ) -> Examination:
+    """A scope is left out if many of its `trials` failed. The rest are as for `Examination`."""
     tried = Counter(trial.scope for trial in trials)
     failed = Counter(trial.scope for trial in trials if trial.state == "failed")
     sound = [
@@ -93,11 +76,35 @@ def examined(
     sample = Sample.of(graph.nodes, thinned(observations, MOST_OBSERVATIONS), sound)
     blocks = min(_MOST_BLOCKS, max(1, _BLOCKS_IN_ALL // max(1, len(sample.columns))))
     effort = Effort(MOST_VARIABLES, _MOST_REGRESSIONS, blocks, with_spread=True)
-    return Examination(diagram_of(graph), sample, effort, target, known)
+    return Examination(diagram_of(graph), sample, effort, target, known, probed)
 
 
 def findings_of(examination: Examination, level: float, most: int) -> list[Finding]:
-    return [_finding(found) for found in examination.contradictions(level, most)]
+    """The worst first. `level` is the most chance that a right graph has any."""
+    share = _SHARE_OF_PROBES if examination.probed else 0.0
+    probed = effects_of({edge: p / share for edge, p in examination.probed.items()}, level)
+    others = [
+        replace(_finding(found), p=found.p / (1 - share))
+        for found in examination.contradictions(level * (1 - share), most)
+        if not any(Link(*known.edges[0], True) in found.links for known in probed)
+    ]
+    return sorted([*probed, *others], key=lambda finding: finding.p)[:most] if probed else others
+
+
+def effects_of(probed: Mapping[Pair, float], level: float) -> list[Finding]:
+    """The edges that probes have shown, given the p that each is absent."""
+    return [
+        Finding(
+            edge,
+            f"{printable(edge[1])} follows the level at which audits set {printable(edge[0])}, "
+            "which was drawn at random. The graph says that it should not.",
+            p,
+            f'Add "{_line(Link(*edge, True))}" (an edge) to the graph.',
+            edges=(edge,),
+        )
+        for edge, p in probed.items()
+        if p < level
+    ]
 
 
 def frame_of(found: Sequence[Finding]) -> "pd.DataFrame":

@@ -1,12 +1,16 @@
 """The small Gaussian process that takes the given variables out of another one."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
+from threadpoolctl import ThreadpoolController
 
 _FITTING_STEPS = 12
 # The plane is all but free, so that no shrinkage leaves a trend in the residuals.
@@ -43,16 +47,17 @@ class Regression:
     def __init__(self, inputs: Sequence[np.ndarray], outputs: np.ndarray, fitted: int) -> None:
         self._outputs = outputs
         self._inputs = np.hstack([np.zeros((len(outputs), 0)), *inputs])
-        self._scaled, self._signal, self._noise = self._inputs, 0.0, 1.0
+        self._lengths, self._signal, self._noise = np.ones(0), 0.0, 1.0
         if inputs:
             firsts = [block[:fitted] for block in inputs]
             *lengths, self._signal, self._noise = _most_probable(firsts, outputs[:fitted])
-            self._scaled = np.hstack([b / size for b, size in zip(inputs, lengths, strict=True)])
+            self._lengths = np.repeat(lengths, [block.shape[1] for block in inputs])
+        self._scaled = self._inputs / self._lengths
 
     def on(self, rows: slice) -> Fit:
         inputs, outputs = self._inputs[rows], self._outputs[rows]
         distances = cdist(self._scaled[rows], self._scaled[rows], "sqeuclidean")
-        kernel = self._signal * _matern(distances)[0] + _plane(inputs)
+        kernel = self._signal * matern(distances)[0] + _plane(inputs, inputs)
         noise = np.full(len(outputs), self._noise)
         precision, _ = _inverse(kernel, noise)
         if inputs.size:
@@ -63,16 +68,32 @@ class Regression:
         own = _rescaled(noise[:, None], np.diag(precision)[:, None], surprises)
         return Fit(precision, noise, own)
 
+    def at(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
+        """The mean outputs at other inputs."""
+        others = np.hstack(inputs)
+        distances = cdist(others / self._lengths, self._scaled, "sqeuclidean")
+        kernel = self._signal * matern(distances)[0] + _plane(others, self._inputs)
+        return np.asarray(kernel @ (self.on(slice(None)).precision @ self._outputs))
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """One thread always sums in one order, so that a reloaded study finds the same."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+_thread_pools = cache(ThreadpoolController)
+
 
 def _most_probable(inputs: Sequence[np.ndarray], outputs: np.ndarray) -> np.ndarray:
     """Each input's length, then the variances of the signal and of the noise."""
     squares = np.array([cdist(block, block, "sqeuclidean").ravel() for block in inputs])
-    plane, (count, width) = _plane(np.hstack(inputs)), outputs.shape
+    columns, (count, width) = np.hstack(inputs), outputs.shape
+    plane = _plane(columns, columns)
     centres, deviations, lows, highs = np.array([*[_LENGTH] * len(inputs), _SIGNAL, _NOISE]).T
 
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
         rates, (signal, noise) = np.exp(-2 * logs[:-2]), np.exp(logs[-2:])
-        shape, decay = _matern((rates @ squares).reshape(count, count))
+        shape, decay = matern((rates @ squares).reshape(count, count))
         precision, log_determinant = _inverse(signal * shape + plane, np.full(count, noise))
         weights = precision @ outputs
         slope = (width * precision - weights @ weights.T) / 2
@@ -88,15 +109,15 @@ def _most_probable(inputs: Sequence[np.ndarray], outputs: np.ndarray) -> np.ndar
     return np.asarray(np.exp(found.x))
 
 
-def _matern(squared_distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def matern(squared_distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The kernel of order 3/2, which expects kinks, and its exponential factor."""
     reach = np.sqrt(3 * squared_distances)
     decay = np.exp(-reach)
     return (1 + reach) * decay, decay
 
 
-def _plane(inputs: np.ndarray) -> np.ndarray:
-    return np.asarray(_PLANE * (1 + inputs @ inputs.T))
+def _plane(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.asarray(_PLANE * (1 + first @ second.T))
 
 
 def _inverse(kernel: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,19 +1,21 @@
 """The working graph of a study, widened as its trials contradict it."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from pyro_causal.checking.dependence import BLOCK
 from pyro_causal.checking.examination import Effort, Examination
-from pyro_causal.checking.findings import Finding, findings_of
+from pyro_causal.checking.findings import Finding, effects_of, findings_of
 from pyro_causal.checking.sample import Observations, Sample, thinned
-from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
+from pyro_causal.graph.causal_graph import CausalGraph, Pair, diagram_of
 from pyro_causal.problem.history import Record, is_same
 
 # The first checkpoints have this level, and the rest ever less, so that the sum is finite. They
 # share most of their rows, so a study's chance of a false alarm is far below that sum.
 _LEVEL, _EVEN_CHECKPOINTS = 0.006, 11
+# Their p allows for all the checkpoints together.
+_LEVEL_OF_PROBES = 0.02
 _LEAST_STEP, _GROWTH = 20, 1.2
 _MOST_VARIABLES, _MOST_REGRESSIONS, _MOST_BLOCKS = 8, 5, 5
 _MOST_OBSERVATIONS, _MOST_FINDINGS = 2_000, 3
@@ -35,7 +37,8 @@ class Repairs:
     their trials stay the same.
 
     Args:
-        target, known: As for `findings`.
+        target, known: As for `Examination`.
+        probe: Gives its `probed`, for a graph and some trials.
     """
 
     def __init__(
@@ -45,9 +48,10 @@ class Repairs:
         *,
         target: str | None = None,
         known: Collection[str] = (),
+        probe: Callable[[CausalGraph, Sequence[Record]], Mapping[Pair, float]] | None = None,
     ) -> None:
         self._graph, self._target, self._known = graph, target, tuple(known)
-        self._observations = thinned(observations, _MOST_OBSERVATIONS)
+        self._observations, self._probe = thinned(observations, _MOST_OBSERVATIONS), probe
         self._seen: list[Record] = []
         self._made: list[list[Repair]] = []
 
@@ -81,11 +85,16 @@ class Repairs:
             del self._made[index:], self._seen[changed:]
 
     def _check(self, graph: CausalGraph, trials: Sequence[Record], level: float) -> list[Repair]:
+        repairs = []
+        for finding in effects_of(
+            self._probe(graph, trials) if self._probe else {}, _LEVEL_OF_PROBES
+        ):
+            graph = finding.added_to(graph)
+            repairs.append(Repair(len(trials), finding, graph))
         sample = Sample.of(graph.nodes, self._observations, trials)
         blocks = min(_MOST_BLOCKS, 1 + len(trials) // BLOCK)
         effort = Effort(_MOST_VARIABLES, _MOST_REGRESSIONS, blocks, with_spread=False)
         examination = Examination(diagram_of(graph), sample, effort, self._target, self._known)
-        repairs = []
         for finding in findings_of(examination, level, _MOST_FINDINGS):
             if finding.lines:
                 graph = finding.added_to(graph)

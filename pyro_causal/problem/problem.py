@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 _LARGE_GRAPH, _MOST_SEARCHED = 40, (100, 200)
 
 MOST_GRAPHS = 32
+# Below this probability, an answer that goes by the likeliest graph alone comes with a warning.
+SURE_OF_A_GRAPH = 0.95
 
 
 class Problem:

@@ -15,6 +15,7 @@ class Purpose(IntEnum):
     SIMULATION = 3
     STEP = 4
     GRAPH = 5
+    AUDIT = 6
 
 
 def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:

@@ -11,6 +11,7 @@ from pyro_causal.checking import findings as checks
 from pyro_causal.checking.examination import Examination
 from pyro_causal.dynamic.study import BaseDynamicStudy, DynamicView
 from pyro_causal.errors import Conflict
+from pyro_causal.graph.causal_graph import Pair
 from pyro_causal.problem.problem import with_graph
 from pyro_causal.report import pictures, tables
 from pyro_causal.report.doubts import doubts_about
@@ -19,6 +20,7 @@ from pyro_causal.report.mechanisms import mechanisms_section
 from pyro_causal.report.summary import dynamic_summary, progress_words, summary_of
 from pyro_causal.study.study import BaseStudy
 from pyro_causal.study.view import view_of
+from pyro_causal.study.working_graph import repair_words
 from pyro_causal.tables.disk import as_path, replace_file
 from pyro_causal.version import __version__
 from pyro_causal.wording import and_list
@@ -81,7 +83,10 @@ def _static(study: BaseStudy) -> dict[str, Any]:
     found = findings_of(study)
     scope = None if found.best is None else found.best.scope
     conflicts, tests = _contradictions([view.examination()])
-    problem = with_graph(study.problem, view.stated_graph)
+    problem, shown = (
+        with_graph(study.problem, view.stated_graph),
+        [{*c.variables} for c in conflicts],
+    )
     return {
         "summary": summary_of(found),
         "progress": progress_words([found]),
@@ -93,10 +98,11 @@ def _static(study: BaseStudy) -> dict[str, Any]:
         "warnings": [
             *map(_words, conflicts),
             *_rivals(study),
-            *view.repair_warnings,
+            *(repair_words(r, {*r.finding.variables} in shown) for r in view.repairs),
             *doubts_about(found),
         ],
         "has_fit": found.best is not None,
+        "untested": _untested(view.untested_edges),
         "tests": tests,
     }
 
@@ -122,6 +128,7 @@ def _dynamic(study: BaseDynamicStudy) -> dict[str, Any]:
         "evidence": [tables.evidence_table(found, f"Step {n}") for n, found in enumerate(steps)],
         "warnings": [*map(_words, conflicts), *doubts],
         "has_fit": any(found.best for found in steps),
+        "untested": "",
         "tests": tests,
     }
 
@@ -130,11 +137,22 @@ def _contradictions(examinations: Sequence[Examination]) -> tuple[list[checks.Fi
     """With the number of tests."""
     level = FALSE_ALARMS / len(examinations)
     found = [f for each in examinations for f in checks.findings_of(each, level, _MOST_FINDINGS)]
-    return found[:_MOST_FINDINGS], sum(len(each.p) for each in examinations)
+    return found[:_MOST_FINDINGS], sum(len(each.p) + len(each.probed) for each in examinations)
 
 
 def _words(finding: checks.Finding) -> str:
     return f"The data contradict the graph. {finding.finding} {finding.remedy}"
+
+
+def _untested(edges: Sequence[Pair]) -> str:
+    if not edges:
+        return ""
+    lines = and_list((f'"{cause} -> {effect}"' for cause, effect in edges), _MOST_FINDINGS)
+    return (
+        f"The graph lacks {lines}, which these data cannot test: a hidden common cause would "
+        "explain any association, and no trial has set the action. If you are unsure of such an "
+        "edge, add it with revise."
+    )
 
 
 def _rivals(study: BaseStudy) -> list[str]:

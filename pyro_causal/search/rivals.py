@@ -15,7 +15,7 @@ from pyro_causal.gp.regression import CachedGP
 from pyro_causal.graph.scope import Scope, Stage, contexts_of
 from pyro_causal.mechanisms.encoding import Rows
 from pyro_causal.mechanisms.evidence import graph_weights
-from pyro_causal.problem.problem import with_graph
+from pyro_causal.problem.problem import SURE_OF_A_GRAPH, with_graph
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
 from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup
@@ -23,7 +23,7 @@ from pyro_causal.search.base import CAUTION, Best, Residual, Search, Setup
 _REWEIGHINGS = 4, 1.3
 # This share of trials goes by weights raised to this power, in case the evidence is too sure.
 _SHARE_OF_DOUBT, _FLATTENING = 0.2, 0.1
-_PLAUSIBLE, _SURE = 0.02, 0.95
+_PLAUSIBLE = 0.02
 
 
 class RivalSearch(Search):
@@ -82,7 +82,7 @@ class RivalSearch(Search):
 
     def best(self) -> Best:
         found, weight = super().best(), self.weights().max()
-        if self._setup.problem.constraints and weight < _SURE:
+        if self._setup.problem.constraints and weight < SURE_OF_A_GRAPH:
             warn(
                 "The constraints are judged by the likeliest of the rival graphs, whose "
                 f"probability is only {weight:.0%}. Under another they may be broken. Run more "

@@ -1,6 +1,5 @@
 """The state behind a study, and the steps that change it. No torch until a search is needed."""
 
-import math
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -10,7 +9,6 @@ from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.checks import listing
 from pyro_causal.errors import CausalError, NotIdentifiable, warn
 from pyro_causal.estimate import UNBOUNDED, Estimate
@@ -21,10 +19,9 @@ from pyro_causal.problem.budget import Budget, as_budget
 from pyro_causal.problem.domains import holds
 from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.prior_model import PriorModel
-from pyro_causal.problem.problem import Problem, always_set, causes_in, regions_of, with_graph
+from pyro_causal.problem.problem import Problem, causes_in, regions_of, with_graph
 from pyro_causal.problem.region import broken_rules
 from pyro_causal.problem.safeguards import Safeguards
-from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value
 from pyro_causal.problem.warp import Warp
 from pyro_causal.storage.definition import Definition
@@ -62,7 +59,7 @@ Change: TypeAlias = Record | Correction
 Recipe: TypeAlias = Callable[[], tuple[AnyMethod, Background]]
 
 _NONE = Safeguards(repair=False)
-_ENOUGH_OBSERVED = 100
+_NOTHING_BUILT = dict.fromkeys(["_working", "_built", "_advice", "_revised"])
 
 
 @dataclass(frozen=True)
@@ -130,11 +127,12 @@ class Loop:
         self._prior_for, self.safeguards = prior_for, safeguards
         self._working: WorkingGraph | None = None
         self._built: _Built | None = None
+        self._revised: tuple[Problem, Background] | None = None
         self._advice: tuple[object, Advice | CausalError] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy builds its own search from the trials, as a loaded study does.
-        return vars(self) | {"_built": None, "_working": None, "_advice": None}
+        return vars(self) | _NOTHING_BUILT
 
     def move_to(self, storage: Storage, adopts_seed: bool) -> None:
         """Store this study, which has no trial yet, or join the one that is there."""
@@ -164,7 +162,8 @@ class Loop:
             shared = shared if first and given else dict(first)
             stored = replace(stored, problem=ledger.problem, observations=shared)
         stored.require_same(ours, journal.address.shown, adopts_seed)
-        self.ledger, self.journal, self.seed, self._built = ledger, journal, stored.seed, None
+        self.ledger, self.journal, self.seed = ledger, journal, stored.seed
+        vars(self).update(_NOTHING_BUILT)
         if budget is not None and budget != self.latest.budget.total:
             self.set_budget(budget)
 
@@ -179,8 +178,11 @@ class Loop:
 
     @property
     def background(self) -> Background:
-        ledger = self.ledger
-        return self._background_for(ledger.problem) if ledger.revisions else self.recipe()[1]
+        if not self.ledger.revisions:
+            return self.recipe()[1]
+        if self._revised is None or self._revised[0] is not self.ledger.problem:
+            self._revised = self.ledger.problem, self._background_for(self.ledger.problem)
+        return self._revised[1]
 
     def _background_for(self, problem: Problem) -> Background:
         columns = self.ledger.observations_for(problem)
@@ -201,36 +203,26 @@ class Loop:
 
     @property
     def repairs(self) -> list["Repair"]:
-        working = self._working_graph()
-        return working.repairs.made(self.ledger.usable.completed) if working else []
+        return self.working.repairs(self.ledger.usable.completed)
 
     def graph_weights(self) -> list[float]:
-        if len(graphs := self.ledger.problem.graphs) == 1:
-            return [1.0]
-        from pyro_causal.mechanisms.evidence import graph_weights
-
-        return graph_weights(graphs, self.background.records, self.ledger.screened.completed)
+        return self.working.weights(self.ledger.screened.completed)
 
     @property
     def working_problem(self) -> Problem:
         """With the repaired graph, or with the likeliest of several."""
-        if len(graphs := self.ledger.problem.graphs) == 1:
-            return self._problems()[-1]
-        weights = self.graph_weights()
-        return with_graph(self.ledger.problem, graphs[weights.index(max(weights))])
+        problem = self.ledger.problem
+        return (
+            with_graph(problem, self.stated_graph) if problem.graphs[1:] else self._problems()[-1]
+        )
 
     @property
     def stated_graph(self) -> CausalGraph:
         """The problem's, or the likeliest of several."""
-        problem = self.ledger.problem
-        return (self.working_problem if len(problem.graphs) > 1 else problem).graph
+        return self.working.likeliest(self.ledger.screened.completed)
 
     def examination(self) -> "Examination":
-        """The tests of that graph by all the data."""
-        from pyro_causal.checking.findings import examined
-
-        problem, rows = self.ledger.problem, (self.ledger.observations, self.ledger.usable.records)
-        return examined(self.stated_graph, *rows, problem.target, problem.formulas)
+        return self.working.examination(self.stated_graph, self.ledger.usable)
 
     def search_with(self, scopes: Collection[Scope]) -> "Search":
         """The present search, unless only one from before a repair has any of these scopes."""
@@ -243,21 +235,25 @@ class Loop:
         return next(fitting, self.search)
 
     def _problems(self, history: History | None = None) -> list[Problem]:
-        working, history = self._working_graph(), history or self.ledger.usable
-        return working.problems(history.completed) if working else [self.ledger.problem]
+        return self.working.problems((history or self.ledger.usable).completed)
 
-    def _may_repair(self, problem: Problem) -> bool:
+    @property
+    def working(self) -> WorkingGraph:
+        if self._working is None or self._working.problem is not self.ledger.problem:
+            self._working = self._working_graph(self.ledger.problem, self.ledger.observations)
+        return self._working
+
+    def _working_graph(
+        self, problem: Problem, observations: Mapping[str, Sequence[Value]]
+    ) -> WorkingGraph:
         stored = self.journal.definition
         # A stored method is looked at as data, which needs no torch.
-        method = stored.method if stored else self.recipe()[0]
-        return self.safeguards.repair and method == "auto" and len(problem.graphs) == 1
-
-    def _working_graph(self) -> WorkingGraph | None:
-        if not self._may_repair((ledger := self.ledger).problem):
-            return None
-        if self._working is None or self._working.problem is not ledger.problem:
-            self._working = WorkingGraph(ledger.problem, ledger.observations)
-        return self._working
+        repair = (
+            self.safeguards.repair and (stored.method if stored else self.recipe()[0]) == "auto"
+        )
+        return WorkingGraph(
+            problem, observations, self.seed, replace(self.safeguards, repair=repair)
+        )
 
     @property
     def advice(self) -> "Advice":
@@ -287,13 +283,12 @@ class Loop:
 
     def scopes_for(self, problem: Problem) -> list[Scope]:
         """Those that the method would search under another problem, and after its repairs."""
-        background, history, problems = self._background_for(problem), History(), [problem]
-        if self._may_repair(problem):
-            trials = self.ledger.usable.completed
-            # Each keeps its own scope, since what a repair opens is not yet known.
-            carrier = Carrier(problem, [*{record.scope for record in trials}], Reader(problem))
-            carried = [r for r in map(carrier.carried, trials) if r.state == "complete"]
-            problems = WorkingGraph(problem, background.observations).problems(carried)
+        background, history = self._background_for(problem), History()
+        trials = self.ledger.usable.completed
+        # Each keeps its own scope, since what a repair opens is not yet known.
+        carrier = Carrier(problem, [*{record.scope for record in trials}], Reader(problem))
+        carried = [r for r in map(carrier.carried, trials) if r.state == "complete"]
+        problems = self._working_graph(problem, background.observations).problems(carried)
         searches = (
             self._search_of(each, background, history, Screen(each, history, ()))
             for each in reversed(problems)
@@ -403,10 +398,11 @@ class Loop:
     def next_record(self) -> Record:
         number = len(self.ledger.history.records)
         search, ledger = self.search, self.ledger
-        if self.safeguards.audits(number) and not always_set(ledger.problem):
+        if (audits := self.working.audits).is_due(number):
             # A trial that costs nothing is no way to go on without a budget.
             ledger.budget.affordable(search.scopes)
-            return ledger.budget.charged(self._audit(number))
+            graph = self.working_problem.graph
+            return ledger.budget.charged(audits.record(number, graph, ledger.budget))
         if search.is_adaptive and (old := ledger.screen.rerun()) and old.scope in search.scopes:
             again = ledger.budget.charged(Record(number, old.scope, plan=old.actions))
             domains = ledger.problem.actions
@@ -416,24 +412,6 @@ class Loop:
                 return again
         scope, plan = search.start(number)
         return ledger.budget.charged(Record(number, scope, plan=plan))
-
-    def _audit(self, number: int) -> Record:
-        """It leaves the system alone, unless observations have long shown that.
-
-        It then sets actions at random, since only that can reveal the effect of one which the
-        graph says is never worth setting. The target's parents stay free, to show what reaches it.
-        """
-        problem, tried = self.ledger.problem, frozenset().union(*self.search.scopes)
-        is_free = not problem.rules and (problem.max_actions or math.inf) >= len(problem.actions)
-        if self.background.rows >= _ENOUGH_OBSERVED and is_free and tried != problem.actions.keys():
-            parents = {cause for cause, effect in problem.graph.edges if effect == problem.target}
-            others = {name: own for name, own in problem.actions.items() if name not in parents}
-            space = ActionSpace(others or problem.actions)
-            levels = space.values(stream(self.seed, Purpose.ACTIONS, number).random(space.size))
-            probe = Record(number, Scope(dict.fromkeys(levels, ())), plan=levels)
-            if self.ledger.budget.charged(probe).cost <= self.ledger.budget.left:
-                return probe
-        return Record(number, Scope())
 
     def ask_within(self, trials: int) -> Trial | None:
         """A new trial, unless all workers together have asked for `trials`."""

@@ -112,7 +112,7 @@ class Simulator:
         # A method that asks for an observation wants one unit, not a mean.
         loop = loop_of(self.study)
         observes = not trial.scope and (
-            loop.search.observes or loop.safeguards.audits(trial.number)
+            loop.search.observes or loop.working.audits.is_due(trial.number)
         )
         # A repair may open a scope with contexts, of which each unit has its own.
         samples = 1 if observes or contexts_of(trial.scope) else self.samples

@@ -15,7 +15,7 @@ from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import as_budget
 from pyro_causal.problem.history import STATES, Record, is_same
 from pyro_causal.problem.prior_model import PriorModel
-from pyro_causal.problem.problem import Problem, slips_in
+from pyro_causal.problem.problem import SURE_OF_A_GRAPH, Problem, slips_in
 from pyro_causal.problem.safeguards import Safeguards
 from pyro_causal.problem.values import plain
 from pyro_causal.storage.entries import Correction
@@ -43,7 +43,6 @@ if TYPE_CHECKING:
 
 StudyKind = TypeVar("StudyKind", bound="BaseStudy")
 
-_SURE_OF_A_GRAPH = 0.9
 # With fewer observations than these, the search's own models make good use of them all.
 _MANY_OBSERVATIONS, _OBSERVATIONS_A_TRIAL = 300, 20
 
@@ -351,7 +350,7 @@ class BaseStudy:
     def _advised(self, advice: "Advice") -> Recommendation:
         for doubt in advice.doubts:
             warn(doubt)
-        if (weight := max(self._loop.graph_weights())) < _SURE_OF_A_GRAPH:
+        if (weight := max(self._loop.graph_weights())) < SURE_OF_A_GRAPH:
             warn(
                 "The recommendation and its value assume the likeliest of the rival graphs, whose "
                 f"probability is only {weight:.0%}. Run trials to tell the graphs apart."
@@ -442,7 +441,7 @@ class BaseStudy:
         trials, background = self._loop.latest.screened.completed, self._loop.background
         if isinstance(search := self._search, PriorSearch) and (own := search.own_model()):
             return cast("SCM", own)
-        if (weight := max(self._loop.graph_weights())) < _SURE_OF_A_GRAPH:
+        if (weight := max(self._loop.graph_weights())) < SURE_OF_A_GRAPH:
             warn(
                 f"This model follows the likeliest graph, whose probability is only {weight:.0%}. "
                 "Its errors leave out the others."

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 from pyro_causal.estimate import Estimate
-from pyro_causal.graph.causal_graph import CausalGraph
+from pyro_causal.graph.causal_graph import CausalGraph, Pair
 from pyro_causal.graph.scope import Scope, Stage, contexts_of, in_order
 from pyro_causal.problem.domains import Domain
 from pyro_causal.problem.history import History, Record, State
@@ -16,12 +16,12 @@ from pyro_causal.study.ledger import Revised
 from pyro_causal.study.loop import Trial
 from pyro_causal.study.recommendation import Recommendation
 from pyro_causal.study.study import BaseStudy, loop_of
-from pyro_causal.study.working_graph import repair_words
 
 if TYPE_CHECKING:
     import numpy as np
 
     from pyro_causal.checking.examination import Examination
+    from pyro_causal.checking.repairs import Repair
     from pyro_causal.gp.transforms import RewardScale
     from pyro_causal.mechanisms.model import LearnedModel
     from pyro_causal.search.base import Best, Residual
@@ -157,8 +157,13 @@ class StudyView:
         return [{"seen": seen, "set": best.act(seen)} for seen in contexts]
 
     @property
-    def repair_warnings(self) -> list[str]:
-        return [*map(repair_words, self._loop.repairs)]
+    def repairs(self) -> list["Repair"]:
+        return self._loop.repairs
+
+    @property
+    def untested_edges(self) -> list[Pair]:
+        """Those that the working graph lacks, and that no trial so far could have shown."""
+        return self._loop.working.audits.unprobed(self._loop.working_problem.graph, self.completed)
 
     @property
     def stated_graph(self) -> CausalGraph:

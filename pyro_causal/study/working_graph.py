@@ -1,41 +1,89 @@
-"""The graph that a study goes by, which is wider than its problem's once trials contradict that."""
+"""The graph that a study goes by: its problem's, as repaired, or the likeliest of several."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from pyro_causal.checks import listing
-from pyro_causal.problem.history import Record
+from pyro_causal.graph.causal_graph import CausalGraph
+from pyro_causal.problem.background import Background
+from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.problem import Problem, with_graph
+from pyro_causal.problem.safeguards import Safeguards
 from pyro_causal.problem.values import Value
+from pyro_causal.study.audits import Audits
 
 if TYPE_CHECKING:
-    from pyro_causal.checking.repairs import Repair
+    from pyro_causal.checking.examination import Examination
+    from pyro_causal.checking.repairs import Repair, Repairs
 
 
 class WorkingGraph:
-    """It follows from the observations and the complete trials alone, and is never stored."""
+    """It follows from the observations, the seed and the complete trials, and is never stored."""
 
-    def __init__(self, problem: Problem, observations: Mapping[str, Sequence[Value]]) -> None:
-        from pyro_causal.checking.repairs import Repairs
+    def __init__(
+        self,
+        problem: Problem,
+        observations: Mapping[str, Sequence[Value]],
+        seed: int,
+        safeguards: Safeguards,
+    ) -> None:
+        self.problem, self._observations = problem, observations
+        self.audits = Audits(problem, observations, seed, safeguards)
+        self._widened = {problem.graph: problem}
+        self._weighed: tuple[list[Record], list[float]] | None = None
+        self._repairs: Repairs | None = None
+        if safeguards.repair and len(problem.graphs) == 1:
+            from pyro_causal.checking import repairs
 
-        self.problem, self._widened = problem, {problem.graph: problem}
-        self.repairs = Repairs(
-            problem.graph, observations, target=problem.target, known=problem.formulas
-        )
+            self._repairs = repairs.Repairs(
+                problem.graph,
+                observations,
+                target=problem.target,
+                known=problem.formulas,
+                probe=self.audits.p_values,
+            )
+
+    def repairs(self, trials: Sequence[Record]) -> list["Repair"]:
+        return self._repairs.made(trials) if self._repairs else []
 
     def problems(self, trials: Sequence[Record]) -> list[Problem]:
         """The problem as given, and then as each repair has left it."""
-        graphs = [self.problem.graph, *(repair.graph for repair in self.repairs.made(trials))]
+        graphs = [self.problem.graph, *(repair.graph for repair in self.repairs(trials))]
         for graph in graphs:
             if graph not in self._widened:
                 self._widened[graph] = with_graph(self.problem, graph)
         return [self._widened[graph] for graph in graphs]
 
+    def weights(self, trials: Sequence[Record]) -> list[float]:
+        """The probability of each of the problem's graphs."""
+        if len(graphs := self.problem.graphs) == 1:
+            return [1.0]
+        if self._weighed is None or self._weighed[0] != list(trials):
+            from pyro_causal.mechanisms.evidence import graph_weights
 
-def repair_words(repair: "Repair") -> str:
+            observed = Background(self._observations).records
+            self._weighed = list(trials), graph_weights(graphs, observed, trials)
+        return list(self._weighed[1])
+
+    def likeliest(self, trials: Sequence[Record]) -> CausalGraph:
+        weights = self.weights(trials)
+        return self.problem.graphs[weights.index(max(weights))]
+
+    def examination(self, graph: CausalGraph, history: History) -> "Examination":
+        """The tests of a graph by all the data."""
+        from pyro_causal.checking.findings import examined
+
+        problem, probed = self.problem, self.audits.p_values(graph, history.completed)
+        rows = self._observations, history.records
+        return examined(graph, *rows, problem.target, problem.formulas, probed)
+
+
+def repair_words(repair: "Repair", is_explained: bool = False) -> str:
+    """Unless it `is_explained` already, they start with what was seen."""
     finding = repair.finding
+    cause = "" if is_explained else f"The data contradict the graph. {finding.finding} "
     return (
-        f"The data contradict the graph. {finding.finding} The study now searches as if the graph "
-        f"also had {listing(finding.lines)}, which at worst costs trials. The problem is "
-        "unchanged: add that to its graph. A study started with repair=False does not do this."
+        f"{cause}The study now searches as if the graph also had {listing(finding.lines)}, which "
+        "at worst costs trials. The problem is unchanged: add that to its graph. A study started "
+        "with repair=False does not do this."
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pyro_causal as pc
-from pyro_causal.checking.findings import examined, findings
+from pyro_causal.checking.findings import FALSE_ALARMS, MOST_FINDINGS, examined, findings_of
 from pyro_causal.checking.repairs import Repairs
 from pyro_causal.problem.history import Record
 
@@ -12,6 +12,10 @@ EDGES = [("X1", "X2"), ("C", "X2"), ("X2", "Y"), ("C", "Y")]
 WRONG = pc.CausalGraph(EDGES, [("X1", "C")])
 RIGHT = pc.CausalGraph(EDGES, [("X1", "C"), ("X2", "Y")])
 IDLE, SET = pc.Scope(), pc.Scope({"X2": ["C"]})
+
+
+def findings(*data, **options):
+    return findings_of(examined(*data, **options), FALSE_ALARMS, MOST_FINDINGS)
 
 
 def hidden_gain(rng, policy=None, is_confounded=True):

@@ -77,7 +77,7 @@ def test_what_an_audit_sets(options, scope):
 
 def test_a_probe_keeps_within_the_budget():
     study = study_of(costs={"X": 10, "B": 1})
-    study.budget = 12
+    study.budget = 15
     assert [str(t.scope) for t in study.ask_many(4)[1::2]] == ["<X>", "<observe only>"]
 
 

@@ -2,7 +2,7 @@
 
 Before each trial a model bets on which of several equally likely levels was the one drawn, given
 the outcome. If the level has no effect no model can win on average, so by Ville's inequality the
-winnings ever reach 1/p with a chance of at most p (Grünwald, Henzi and Lardy, 2024). The model
+winnings ever reach 1/p with a chance of at most p (Grünwald, Henzi and Lardy, 2023). The model
 starts from the observations, since an association there may well be the effect.
 """
 

@@ -22,6 +22,8 @@ _SHARES = np.array([0.0, 0.5, 1.0])
 _CURVES = ((0.01, 2.0), (0.2, 1.0), (0.2, 2.5), (1.0, 1.0), (1.0, 2.5))
 _NOISES = (0.01, 0.05, 0.15, 0.4, 0.8, 1.5)
 _LEVEL_VARIANCE, _DEGREES = 0.2, 6
+# An outcome beyond this would spoil the bets that follow it.
+_WILD = 2.5
 
 
 def p_of_no_effect(
@@ -40,6 +42,7 @@ def p_of_no_effect(
         outcomes: Those of the trials.
     """
     count, levels, _ = tried[0].shape
+    seen, outcomes = seen.clip(-_WILD, _WILD), outcomes.clip(-_WILD, _WILD)
     flat = [block.reshape(count * levels, -1) for block in tried]
     with one_thread():
         means = Regression(observed, seen[:, None], _FITTED_ROWS).at(flat).reshape(count, levels)

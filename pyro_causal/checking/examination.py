@@ -19,6 +19,11 @@ _DOUBT = 0.02
 _MOST_MEASURED_SETS, _MOST_LINKS = 6, 4
 
 
+# The p that an action which trials set at random has no effect. The key is the edge that was
+# tested, and then any others that would explain its effect too.
+Probed = Mapping[tuple[Pair, ...], float]
+
+
 class Link(NamedTuple):
     """The edge from `first` to `second`, or else a hidden cause of both."""
 
@@ -51,7 +56,6 @@ class Examination:
     Args:
         target: Its claims are tested first and get most of the level, as they decide the scopes.
         known: Variables whose causes are beyond doubt, such as those with a formula.
-        probed: The p that an edge is absent, for those that trials have tested at random levels.
 
     Attributes:
         p: Of each claim that was tested, corrected by Bonferroni's rule with weights.
@@ -65,7 +69,7 @@ class Examination:
         effort: Effort,
         target: str | None = None,
         known: Collection[str] = (),
-        probed: Mapping[Pair, float] | None = None,
+        probed: Probed | None = None,
     ) -> None:
         self.probed = dict(probed or {})
         self._diagram, self._sample, self._effort = diagram, sample, effort

@@ -1,11 +1,11 @@
 """What observations and trials hold against a graph, in words and as links to add."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from pyro_causal.checking.examination import Contradiction, Effort, Examination, Link
+from pyro_causal.checking.examination import Contradiction, Effort, Examination, Link, Probed
 from pyro_causal.checking.sample import Observations, Sample, thinned
 from pyro_causal.graph.causal_graph import CausalGraph, Pair, diagram_of
 from pyro_causal.graph.scope import in_order
@@ -63,7 +63,7 @@ def examined(
     trials: Sequence[Record] = (),
     target: str | None = None,
     known: Collection[str] = (),
-    probed: Mapping[Pair, float] | None = None,
+    probed: Probed | None = None,
 ) -> Examination:
     """A scope is left out if many of its `trials` failed. The rest are as for `Examination`."""
     tried = Counter(trial.scope for trial in trials)
@@ -82,7 +82,7 @@ def examined(
 def findings_of(examination: Examination, level: float, most: int) -> list[Finding]:
     """The worst first. `level` is the most chance that a right graph has any."""
     share = _SHARE_OF_PROBES if examination.probed else 0.0
-    probed = effects_of({edge: p / share for edge, p in examination.probed.items()}, level)
+    probed = effects_of({edges: p / share for edges, p in examination.probed.items()}, level)
     others = [
         replace(_finding(found), p=found.p / (1 - share))
         for found in examination.contradictions(level * (1 - share), most)
@@ -91,20 +91,20 @@ def findings_of(examination: Examination, level: float, most: int) -> list[Findi
     return sorted([*probed, *others], key=lambda finding: finding.p)[:most] if probed else others
 
 
-def effects_of(probed: Mapping[Pair, float], level: float) -> list[Finding]:
-    """The edges that probes have shown, given the p that each is absent."""
-    return [
-        Finding(
-            edge,
-            f"{printable(edge[1])} follows the level at which audits set {printable(edge[0])}, "
-            "which was drawn at random. The graph says that it should not.",
-            p,
-            f'Add "{_line(Link(*edge, True))}" (an edge) to the graph.',
-            edges=(edge,),
+def effects_of(probed: Probed, level: float) -> list[Finding]:
+    """The effects that probes have shown."""
+    found = []
+    for edges, p in probed.items():
+        action, outcome = map(printable, edges[0])
+        seen = (
+            f"{outcome} follows the level at which audits set {action}, which was drawn at random. "
+            "The graph says that it should not."
         )
-        for edge, p in probed.items()
-        if p < level
-    ]
+        if p < level:
+            found.append(
+                Finding(edges[0], seen, p, _change([Link(*e, True) for e in edges]), edges)
+            )
+    return found
 
 
 def frame_of(found: Sequence[Finding]) -> "pd.DataFrame":
@@ -140,19 +140,21 @@ def _seen(found: Contradiction) -> str:
     return f"{pair} are related{given}. The graph says that they should not be."
 
 
-def _remedy(found: Contradiction) -> str:
-    options = [
+def _change(links: Sequence[Link]) -> str:
+    if not links:
+        return "No single edge or hidden common cause explains this."
+    options = (
         f'"{_line(link)}" ({"an edge" if link.is_edge else "a hidden common cause"})'
-        for link in found.links
-    ]
-    change = f"Add {' or '.join(options)} to the graph." + " The data allow each." * (
-        len(options) > 1
+        for link in links
     )
-    if not options:
-        change = "No single edge or hidden common cause explains this."
+    return f"Add {' or '.join(options)} to the graph." + " The data allow each." * (len(links) > 1)
+
+
+def _remedy(found: Contradiction) -> str:
+    change = _change(found.links)
     if found.claim.is_invariance:
         return f"{change} Check that all rows come from the same conditions, in the same units."
-    if options:
+    if found.links:
         return change
     return f"{change} Check the edges' directions, and whether rows were chosen by their values."
 

@@ -1,14 +1,14 @@
 """The working graph of a study, widened as its trials contradict it."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from pyro_causal.checking.dependence import BLOCK
-from pyro_causal.checking.examination import Effort, Examination
+from pyro_causal.checking.examination import Effort, Examination, Probed
 from pyro_causal.checking.findings import Finding, effects_of, findings_of
 from pyro_causal.checking.sample import Observations, Sample, thinned
-from pyro_causal.graph.causal_graph import CausalGraph, Pair, diagram_of
+from pyro_causal.graph.causal_graph import CausalGraph, diagram_of
 from pyro_causal.problem.history import Record, is_same
 
 # The first checkpoints have this level, and the rest ever less, so that the sum is finite. They
@@ -48,7 +48,7 @@ class Repairs:
         *,
         target: str | None = None,
         known: Collection[str] = (),
-        probe: Callable[[CausalGraph, Sequence[Record]], Mapping[Pair, float]] | None = None,
+        probe: Callable[[CausalGraph, Sequence[Record]], Probed] | None = None,
     ) -> None:
         self._graph, self._target, self._known = graph, target, tuple(known)
         self._observations, self._probe = thinned(observations, _MOST_OBSERVATIONS), probe

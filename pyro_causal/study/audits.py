@@ -2,13 +2,14 @@
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pyro_causal.acquisition.space import ActionSpace
 from pyro_causal.graph.causal_graph import CausalGraph, Pair, diagram_of
 from pyro_causal.graph.diagram import NOTHING, Diagram, Names, closure, step
-from pyro_causal.graph.scope import Scope, contexts_of, in_order
+from pyro_causal.graph.scope import Scope, in_order
 from pyro_causal.mechanisms.encoding import Encoder
 from pyro_causal.problem.background import Background
 from pyro_causal.problem.budget import Budget
@@ -18,33 +19,42 @@ from pyro_causal.problem.problem import Problem, always_set, regions_of
 from pyro_causal.problem.safeguards import Safeguards
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, is_usable
+from pyro_causal.study.ledger import Ledger
+
+if TYPE_CHECKING:
+    from pyro_causal.checking.examination import Probed
 
 _ENOUGH_OBSERVED, _MOST_OBSERVED = 100, 400
-_MOST_SET, _MOST_GIVEN, _MOST_PROBES = 4, 6, 100
+_MOST_SET, _MOST_GIVEN, _MOST_PROBES, _MOST_INDICATORS = 4, 6, 100, 3
+_SUSPECT = 0.1
 # Evenly spaced, so that an action with few levels has each of them equally often.
 _ALTERNATIVES = 24
-# In standard deviations. Outcomes further out are drawn in.
+# In standard deviations. Values further out are drawn in.
 _TAIL = 3.0
+
+
+class _Probe(NamedTuple):
+    """What a trial set, one action's `Audits._levels` in it, and all that was told."""
+
+    names: Names
+    levels: Sequence[Value]
+    values: Mapping[str, Value]
 
 
 class Audits:
     """An audit leaves the system alone, unless observations have long shown that.
 
     It is then a probe, if it can be: it sets an action at random whose lack of an effect no
-    observation can test. The draws follow from the seed, so the test needs no trust in the levels
-    that are told.
+    observation can test. The test goes by the levels that were drawn, and not by those told.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        observations: Mapping[str, Sequence[Value]],
-        seed: int,
-        safeguards: Safeguards,
-    ) -> None:
-        self._problem, self._observations, self._seed = problem, observations, seed
-        self._safeguards = safeguards
-        self._may_probe = Background(observations).rows >= _ENOUGH_OBSERVED
+    def __init__(self, problem: Problem, ledger: Ledger, seed: int, safeguards: Safeguards) -> None:
+        """The `problem` is the ledger's, or one that it is about to be revised to."""
+        self._problem, self._ledger, self._seed = problem, ledger, seed
+        is_present, self._safeguards = problem is ledger.problem, safeguards
+        self.observations = ledger.observations if is_present else ledger.observations_for(problem)
+        rows = Background(self.observations).rows
+        self._may_probe = safeguards.audit > 0 and rows >= _ENOUGH_OBSERVED
 
     def is_due(self, number: int) -> bool:
         return self._safeguards.audits(number) and not always_set(self._problem)
@@ -55,7 +65,7 @@ class Audits:
         record = Record(number, Scope())
         for position in stream(self._seed, Purpose.AUDIT, number).permutation(len(wanted)):
             names = in_order(wanted[position].union(record.scope))
-            plan = {name: self._levels(name, number)[0] for name in names}
+            plan = {n: self._levels(n, self._problem.actions[n], number)[0] for n in names}
             wider = Record(number, Scope(dict.fromkeys(names, ())), plan=plan)
             if self._may_set(frozenset(names)) and budget.charged(wider).cost <= budget.left:
                 record = wider
@@ -69,7 +79,7 @@ class Audits:
             for action in filter(lambda name: _is_excused(diagram, name, outcome), actions):
                 # Setting the actions on its known paths leaves only the edge in question.
                 names = diagram.descendants([action]) & causes | {action}
-                if _is_cut_off(diagram, names, action, outcome) and self._may_set(names):
+                if _is_cut_off(diagram, names, action, outcome):
                     found[action, outcome] = names
         return found
 
@@ -78,66 +88,109 @@ class Audits:
         tried = NOTHING.union(*{trial.scope for trial in trials})
         return [edge for edge in self._untested(graph) if edge[0] not in tried]
 
-    def p_values(self, graph: CausalGraph, trials: Sequence[Record]) -> dict[Pair, float]:
-        """That each such edge is absent. They allow for each other, and for every earlier look."""
-        audits = [t for t in trials if t.scope and self._safeguards.audits(t.number)]
-        if not audits or not self._may_probe:
+    def lost(self) -> list[int]:
+        """The audits that will give no outcome, and that the tests therefore do not wait for."""
+        unfinished = self._ledger.usable.unfinished() if self._may_probe else ()
+        numbers = (record.number for record in unfinished if record.state != "pending")
+        return sorted(filter(self._safeguards.audits, numbers))
+
+    def p_values(self, graph: CausalGraph, trials: Sequence[Record]) -> "Probed":
+        """For the edges that probes have tested. They allow for each other, and for every look."""
+        if not self._may_probe:
             return {}
-        diagram, untested, found = diagram_of(graph), self._untested(graph), {}
-        for action, outcome in untested:
-            probes = [
-                trial
-                for trial in audits
-                if not contexts_of(trial.scope) and _is_number(trial.values.get(outcome))
-                if _is_cut_off(diagram, frozenset(trial.scope), action, outcome)
-            ]
-            if probes:
-                p = self._p_value(diagram, action, outcome, probes[:_MOST_PROBES])
-                found[action, outcome] = min(1.0, p * len(untested))
+        diagram, untested = diagram_of(graph), self._untested(graph)
+        probes = {edge: own for edge in untested if (own := self._probes(diagram, edge, trials))}
+        tests = sum(edge in probes or self._may_set(names) for edge, names in untested.items())
+        found = {}
+        for edge, own in probes.items():
+            p = min(1.0, tests * self._p_value(diagram, edge, own))
+            found[edge, *(self._detours(diagram, edge, own, trials) if p < _SUSPECT else ())] = p
         return found
 
-    def _p_value(
-        self, diagram: Diagram, action: str, outcome: str, probes: Sequence[Record]
-    ) -> float:
+    def _probes(self, diagram: Diagram, edge: Pair, trials: Sequence[Record]) -> list[_Probe]:
+        """In the order asked, and up to the first that is not among the `trials`.
+
+        The order of telling may follow the levels, as when a sheet was sorted.
+        """
+        told, lost, found = {t.number: t for t in trials}, self.lost(), list[_Probe]()
+        for asked in self._ledger.history.records:
+            if edge[0] not in asked.plan or not self._safeguards.audits(asked.number):
+                continue
+            names = frozenset(asked.scope.keys() & diagram.parents.keys())
+            levels = self._as_drawn(edge[0], asked)
+            if asked.number in lost or not levels or not _is_cut_off(diagram, names, *edge):
+                continue
+            if asked.number not in told or len(found) == _MOST_PROBES:
+                break
+            found.append(_Probe(names, levels, told[asked.number].values))
+        return found
+
+    def _p_value(self, diagram: Diagram, edge: Pair, probes: Sequence[_Probe]) -> float:
         from pyro_causal.checking.betting import p_of_no_effect
         from pyro_causal.checking.sample import FEWEST_ROWS, shuffled
 
-        column, domains = self._observations.get(outcome, ()), self._problem.actions
-        rows = [row for row in shuffled(len(column)) if _is_number(column[row])][:_MOST_OBSERVED]
-        if len(rows) < FEWEST_ROWS:
+        (action, outcome), domains = edge, self._problem.actions
+        column = self.observations.get(outcome, ())
+        rows = [row for row in shuffled(len(column)) if _is_plain(column[row])][:_MOST_OBSERVED]
+        probes = [probe for probe in probes if _is_plain(probe.values.get(outcome))]
+        if len(rows) < FEWEST_ROWS or not probes:
             return 1.0
 
         def scores(name: str, tried: Sequence[Value]) -> tuple[np.ndarray, np.ndarray]:
-            own = self._observations.get(name)
+            own = self.observations.get(name)
             return _scores([own[row] if own else None for row in rows], tried, domains.get(name))
 
-        levels = [level for probe in probes for level in self._levels(action, probe.number)]
-        columns = [scores(action, levels)]
-        for name in self._beside(diagram, action, outcome, probes[0]):
+        columns = [scores(action, [level for probe in probes for level in probe.levels])]
+        for name in self._beside(diagram, edge, probes[0]):
             observed, tried = scores(name, [probe.values.get(name) for probe in probes])
             columns.append((observed, tried.repeat(_ALTERNATIVES, axis=0)))
+        inputs = [observed for observed, _ in columns]
+        cases = [tried.reshape(len(probes), _ALTERNATIVES, -1) for _, tried in columns]
         seen, outcomes = scores(outcome, [probe.values[outcome] for probe in probes])
-        return p_of_no_effect(
-            [observed for observed, _ in columns],
-            seen[:, 0],
-            [tried.reshape(len(probes), _ALTERNATIVES, -1) for _, tried in columns],
-            outcomes[:, 0],
-        )
+        # A label has an indicator for each level.
+        pairs = list(zip(seen.T, outcomes.T, strict=True))[:_MOST_INDICATORS]
+        return len(pairs) * min(p_of_no_effect(inputs, old, cases, new) for old, new in pairs)
 
-    def _beside(self, diagram: Diagram, action: str, outcome: str, first: Record) -> list[str]:
-        """What else may help to predict the outcome, and cannot follow from the action's level."""
-        others = diagram.parents[action].union(first.scope) - diagram.descendants([action])
-        names = dict.fromkeys([*in_order(diagram.parents[outcome]), *in_order(others)])
-        told = (n for n in names if n in self._observations and _is_plain(first.values.get(n)))
+    def _detours(
+        self, diagram: Diagram, edge: Pair, probes: Sequence[_Probe], trials: Sequence[Record]
+    ) -> list[Pair]:
+        """The other edges by which the action may act, and that no observation can test either.
+
+        One into a context would forbid a policy to read it, so the probes must speak for that.
+        """
+        (action, outcome), problem = edge, self._problem
+        scopes = {trial.scope for trial in trials}
+        earlier = NOTHING.union(*(diagram.under(scope).ancestors([action]) for scope in scopes))
+        between = diagram.cut(probes[0].names).ancestors([outcome]) - probes[0].names - earlier
+        return [
+            (action, name)
+            for name in in_order(between - {outcome, *problem.formulas})
+            if _is_excused(diagram, action, name)
+            if name not in problem.contexts
+            or self._p_value(diagram, (action, name), probes) < _SUSPECT
+        ]
+
+    def _beside(self, diagram: Diagram, edge: Pair, first: _Probe) -> list[str]:
+        """What else may help to predict the outcome, and by the graph ignores the action."""
+        action, outcome = edge
+        others = (diagram.parents[action] | first.names) - diagram.descendants([action])
+        names = dict.fromkeys([*in_order(diagram.parents[outcome]), *in_order(others - {outcome})])
+        told = (n for n in names if n in self.observations and _is_plain(first.values.get(n)))
         return list(told)[:_MOST_GIVEN]
 
-    def _levels(self, name: str, number: int) -> list[Value]:
+    def _as_drawn(self, name: str, record: Record) -> list[Value]:
+        """The `_levels` in the domain of the time, or none if the plan was not drawn so."""
+        problems = self._ledger.problem, *(revision.before for revision in self._ledger.revisions)
+        domains = (problem.actions[name] for problem in problems if name in problem.actions)
+        draws = (self._levels(name, domain, record.number) for domain in domains)
+        return next((levels for levels in draws if levels[0] == record.plan[name]), [])
+
+    def _levels(self, name: str, domain: Domain, number: int) -> list[Value]:
         """The level that is drawn for a trial, and then others that were just as likely."""
         key = zlib.crc32(name.encode(errors="replace"))
         drawn = stream(self._seed, Purpose.AUDIT, number, key).random()
-        space = ActionSpace({name: self._problem.actions[name]})
-        units = (drawn + np.arange(_ALTERNATIVES) / _ALTERNATIVES) % 1
-        return [space.values(unit)[name] for unit in units[:, None]]
+        units, space = drawn + np.arange(_ALTERNATIVES) / _ALTERNATIVES, ActionSpace({name: domain})
+        return [space.values(unit)[name] for unit in units[:, None] % 1]
 
     def _may_set(self, names: Names) -> bool:
         is_free = all(names.isdisjoint(region.names) for region in regions_of(self._problem))
@@ -181,9 +234,5 @@ def _scores(
     return scores[: len(observed)], scores[len(observed) :]
 
 
-def _is_number(value: Value) -> bool:
-    return isinstance(value, int | float) and is_usable(value)
-
-
 def _is_plain(value: Value) -> bool:
-    return isinstance(value, str) or _is_number(value)
+    return isinstance(value, str) or (isinstance(value, int | float) and is_usable(value))

@@ -240,19 +240,17 @@ class Loop:
     @property
     def working(self) -> WorkingGraph:
         if self._working is None or self._working.problem is not self.ledger.problem:
-            self._working = self._working_graph(self.ledger.problem, self.ledger.observations)
+            self._working = self._working_graph(self.ledger.problem)
         return self._working
 
-    def _working_graph(
-        self, problem: Problem, observations: Mapping[str, Sequence[Value]]
-    ) -> WorkingGraph:
+    def _working_graph(self, problem: Problem) -> WorkingGraph:
         stored = self.journal.definition
         # A stored method is looked at as data, which needs no torch.
         repair = (
             self.safeguards.repair and (stored.method if stored else self.recipe()[0]) == "auto"
         )
         return WorkingGraph(
-            problem, observations, self.seed, replace(self.safeguards, repair=repair)
+            problem, self.ledger, self.seed, replace(self.safeguards, repair=repair)
         )
 
     @property
@@ -288,7 +286,7 @@ class Loop:
         # Each keeps its own scope, since what a repair opens is not yet known.
         carrier = Carrier(problem, [*{record.scope for record in trials}], Reader(problem))
         carried = [r for r in map(carrier.carried, trials) if r.state == "complete"]
-        problems = self._working_graph(problem, background.observations).problems(carried)
+        problems = self._working_graph(problem).problems(carried)
         searches = (
             self._search_of(each, background, history, Screen(each, history, ()))
             for each in reversed(problems)
@@ -349,17 +347,17 @@ class Loop:
 
     def finish(self, decide: Callable[[], Sequence[Change]], is_slow: bool = False) -> list[Record]:
         """As `keep`, for trials with outcomes, and with warnings of what is odd in those."""
-        known, told = self.latest.screen.verdict.keys, len(self.ledger.usable.completed)
+        known, repairs = self.latest.screen.verdict.keys, self.repairs
         records = self.keep(decide, is_slow)
         self.warn_of(records, known)
-        self.warn_of_repairs(since=told + 1)
+        self.warn_of_repairs(repairs)
         return records
 
-    def warn_of_repairs(self, since: int = 0, known: Sequence["Repair"] = ()) -> None:
-        """Of the new ones made once `since` trials were complete, so that each is said once."""
+    def warn_of_repairs(self, known: Sequence["Repair"] = ()) -> None:
+        """Of those that add something to the `known` ones, so that each is said once."""
         said = {line for repair in known for line in repair.finding.lines}
         for repair in self.repairs:
-            if repair.count >= since and not said.issuperset(repair.finding.lines):
+            if not said.issuperset(repair.finding.lines):
                 warn(repair_words(repair))
 
     def warn_of(

@@ -213,8 +213,12 @@ class BaseStudy:
 
     def fail(self, trial: Trial | int) -> None:
         """Finish a trial that gave no outcome."""
-        charged = self._loop.ledger.budget.charged
-        self._loop.keep(lambda: [charged(replace(self._loop.pending(trial), state="failed"))])
+        loop, charged = self._loop, self._loop.latest.budget.charged
+        # Only a probe that fails can lead to a repair, since later ones were waiting for it.
+        repairs = loop.repairs if loop.safeguards.audit else None
+        loop.keep(lambda: [charged(replace(loop.pending(trial), state="failed"))])
+        if repairs is not None:
+            loop.warn_of_repairs(repairs)
 
     def correct(
         self,

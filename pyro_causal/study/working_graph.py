@@ -1,6 +1,6 @@
 """The graph that a study goes by: its problem's, as repaired, or the likeliest of several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pyro_causal.checks import listing
@@ -9,8 +9,8 @@ from pyro_causal.problem.background import Background
 from pyro_causal.problem.history import History, Record
 from pyro_causal.problem.problem import Problem, with_graph
 from pyro_causal.problem.safeguards import Safeguards
-from pyro_causal.problem.values import Value
 from pyro_causal.study.audits import Audits
+from pyro_causal.study.ledger import Ledger
 
 if TYPE_CHECKING:
     from pyro_causal.checking.examination import Examination
@@ -18,33 +18,35 @@ if TYPE_CHECKING:
 
 
 class WorkingGraph:
-    """It follows from the observations, the seed and the complete trials, and is never stored."""
+    """It follows from the observations, the seed and the trials, and is never stored."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        observations: Mapping[str, Sequence[Value]],
-        seed: int,
-        safeguards: Safeguards,
-    ) -> None:
-        self.problem, self._observations = problem, observations
-        self.audits = Audits(problem, observations, seed, safeguards)
+    def __init__(self, problem: Problem, ledger: Ledger, seed: int, safeguards: Safeguards) -> None:
+        self.problem, self.audits = problem, Audits(problem, ledger, seed, safeguards)
+        self._observations = self.audits.observations
+        self._may_repair = safeguards.repair and len(problem.graphs) == 1
         self._widened = {problem.graph: problem}
         self._weighed: tuple[list[Record], list[float]] | None = None
-        self._repairs: Repairs | None = None
-        if safeguards.repair and len(problem.graphs) == 1:
-            from pyro_causal.checking import repairs
-
-            self._repairs = repairs.Repairs(
-                problem.graph,
-                observations,
-                target=problem.target,
-                known=problem.formulas,
-                probe=self.audits.p_values,
-            )
+        self._repairs: tuple[list[int], Repairs] | None = None
 
     def repairs(self, trials: Sequence[Record]) -> list["Repair"]:
-        return self._repairs.made(trials) if self._repairs else []
+        if not self._may_repair:
+            return []
+        # An earlier checkpoint may have been waiting for a probe that has failed since.
+        lost, problem = self.audits.lost(), self.problem
+        if self._repairs is None or self._repairs[0] != lost:
+            from pyro_causal.checking import repairs
+
+            self._repairs = (
+                lost,
+                repairs.Repairs(
+                    problem.graph,
+                    self._observations,
+                    target=problem.target,
+                    known=problem.formulas,
+                    probe=self.audits.p_values,
+                ),
+            )
+        return self._repairs[1].made(trials)
 
     def problems(self, trials: Sequence[Record]) -> list[Problem]:
         """The problem as given, and then as each repair has left it."""

@@ -51,12 +51,77 @@ def test_an_association_that_is_no_effect_is_left_be():
     assert study.scopes == [pc.Scope({"B": []})]
 
 
-def test_imported_levels_that_follow_the_hidden_cause_are_not_taken_for_random():
+def test_imported_trials_are_not_taken_for_probes():
     study = study_of(repair=False)
     rows = table_of(system(0.0), 190)
     study.add_trials({name: column[150:] for name, column in rows.items()}, scope=["X"])
-    (p,) = view_of(study).examination().probed.values()
-    assert p > 0.1
+    assert probed(study) == {}
+
+
+def probed(study):
+    return view_of(study).examination().probed
+
+
+def told(study, trials, unit):
+    for trial in trials:
+        study.tell(trial, unit(trial.act(), np.random.default_rng([0, trial.number])))
+    return study
+
+
+def test_probes_count_in_the_order_asked_and_wait_for_each_other(tmp_path):
+    first, second = study_of(1.0), study_of(1.0, storage=tmp_path / "study.db")
+    with pytest.warns(pc.CausalWarning, match="X -> Y"):
+        told(first, first.ask_many(24), system(1.0))
+    plate = second.ask_many(24)
+    late, rest = plate[1], sorted(plate[2:], key=lambda trial: trial.act().get("X", 9))
+    assert probed(told(second, [plate[0], *rest], system(1.0))) == {}
+    assert probed(told(second, [late], system(1.0))) == probed(first) != {}
+
+
+def test_a_probe_that_fails_holds_up_the_others_no_longer(tmp_path):
+    study = study_of(1.0, storage=tmp_path / "study.db")
+    _, lost, *rest = study.ask_many(22)
+    told(study, rest, system(1.0))
+    with pytest.warns(pc.CausalWarning, match="X -> Y"):
+        study.fail(lost)
+    assert pc.Study.load(tmp_path / "study.db").scopes == study.scopes
+    assert any("X" in scope for scope in study.scopes)
+
+
+@pytest.mark.filterwarnings("ignore:The data contradict", "ignore:Left alone")
+@pytest.mark.parametrize(
+    "change",
+    [{"costs": {"B": 2}}, {"rules": ["X <= 1.9"]}, {"actions": {"X": pc.Real(-2, 9), "B": UNIT}}],
+)
+def test_a_revision_keeps_what_probes_have_shown(change):
+    def unit(levels, rng):
+        return system(1.0)(levels, rng) | {"C": 0.0}
+
+    graph, actions = pc.read_graph(f"{GRAPH}; C -> Y"), {"X": UNIT, "B": UNIT}
+    settings = {"target": "Y", "actions": actions, "direction": "maximize", "contexts": ["C"]}
+    study = pc.Study(pc.Problem(graph, **settings), seed=0, observations=table_of(unit), audit=0.5)
+    for _ in range(20):
+        trial = study.ask()
+        study.tell(trial, unit(trial.act({"C": 0.0}), np.random.default_rng(trial.number)))
+    study.revise(pc.Problem(graph, **settings | change))
+    assert [repair.finding.lines for repair in view_of(study).repairs] == [("X -> Y",)]
+
+
+@pytest.mark.parametrize("contexts", [[], ["M"]])
+@pytest.mark.parametrize("is_mediated", [True, False])
+def test_an_effect_may_run_through_a_confounded_mediator(contexts, is_mediated):
+    def unit(levels, rng):
+        need, habit = rng.normal(size=2)
+        x = levels.get("X", np.clip(need + rng.normal(0, 0.7), -2, 2))
+        m = 2 * x * is_mediated + 0.3 * need + habit / 2
+        return {"X": x, "M": m, "Y": m + habit / 2 + 2 * x * (not is_mediated)}
+
+    graph = pc.read_graph("X <-> M; M <-> Y; M -> Y")
+    problem = pc.Problem(graph, "Y", {"X": UNIT}, "maximize", contexts=contexts)
+    study = pc.Study(problem, seed=0, observations=table_of(unit), audit=0.5, repair=False)
+    (edges,) = probed(run(study, unit, 40))
+    # An edge into a context would forbid reading it, so it needs evidence of its own.
+    assert edges == (("X", "Y"), ("X", "M"))[: 1 + (is_mediated or not contexts)]
 
 
 @pytest.mark.parametrize(
@@ -82,20 +147,24 @@ def test_a_probe_keeps_within_the_budget():
 
 
 def test_the_report_names_an_edge_that_nothing_has_tested(tmp_path):
-    def page(audit):
-        write_report(run(study_of(audit=audit), system(0.0), 4), tmp_path / "report.html")
+    def page(audit, **options):
+        write_report(
+            run(study_of(audit=audit, **options), system(0.0), 4), tmp_path / "report.html"
+        )
         return (tmp_path / "report.html").read_text()
 
     assert "X -&gt; Y&#34;, which these data cannot test" in page(0.0)
     assert "cannot test" not in page(0.5)
+    assert "cannot test" in page(0.5, rules=["X <= 1.5"])
 
 
-def bet(seed, effect, trials=25):
+def bet(seed, effect, trials=25, wild=0.0):
     """The observations promise an effect of 1, and the noise has no variance."""
     rng = np.random.default_rng(seed)
     observed = rng.uniform(-2, 2, (40, 1))
     tried = (rng.uniform(0, 4, (trials, 1)) + np.arange(8) / 2) % 4 - 2
     outcomes = effect * tried[:, 0] + 0.3 * rng.standard_t(2, trials)
+    outcomes[0] += wild
     return p_of_no_effect([observed], observed[:, 0], [tried[..., None]], outcomes)
 
 
@@ -104,6 +173,7 @@ def test_the_bets_keep_their_level_and_find_an_effect_of_either_sign():
     assert (idle < 0.05).mean() <= 0.05
     assert (idle < 0.3).mean() <= 0.3
     assert max(bet(seed, effect) for seed in range(3) for effect in (1.0, -1.0)) < 0.01
+    assert max(bet(seed, 1.0, 15, wild=100.0) for seed in range(3)) < 0.01
 
 
 def test_one_trial_wins_at_most_the_odds_of_its_level():

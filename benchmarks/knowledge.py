@@ -1,7 +1,7 @@
 """What the user's own knowledge saves: a prior on the reactor, and a formula for a target.
 
 python -m benchmarks.knowledge prior formula
-python -m benchmarks.knowledge wrong --seeds 100
+python -m benchmarks.knowledge wrong --seeds 200 --first-seed 1000
 """
 
 import argparse
@@ -58,7 +58,7 @@ def right_prior(seeds):
 
 
 def wrong_priors(seeds):
-    """A few runs end far worse than the rest, so it takes about 100 seeds to compare the means."""
+    """A few runs end far worse than the rest, so it takes about 200 seeds to compare the means."""
     plain = np.array([on_the_reactor(seed, 40, None)[1] for seed in seeds])
     show("40 trials without a prior", plain)
     resampled = np.random.default_rng(0).integers(len(plain), size=(10_000, len(plain)))

@@ -183,6 +183,16 @@ def test_a_wrong_model_is_set_aside_with_a_warning():
         assert study.recommend().act()["X"] == pytest.approx(-0.5, abs=0.1)
 
 
+def test_a_model_is_tested_elsewhere_before_its_best_trial_is_repeated():
+    prior = pc.Prior(pc.SCM(lambda: normal("Y", normal("X"), 0.05)))
+    study, levels = pc.Study(LINE, seed=0, prior=prior), []
+    for _ in range(2):
+        levels.append((trial := study.ask()).act()["X"])
+        study.tell(trial, {"Y": levels[-1]})
+    assert levels[0] == pytest.approx(LINE.actions["X"].high, abs=0.01)
+    assert levels[1] < levels[0] - 0.1
+
+
 def test_constraints_and_formulas_go_through_the_model():
     def model():
         feed = pyro.sample("Feed", dist.Uniform(0.0, 9.0))

@@ -277,8 +277,10 @@ class PriorSearch(Search):
         ]
         repeats = (np.abs(space.points(alike) - space.points([levels])).max(1) <= _SAME).sum()
         others = (r for r in self._setup.history.unfinished() if r.number != number)
-        # A second look can be worth a trial, but not while the first may be pending.
-        is_idle = repeats > (0 if any(record.state == "pending" for record in others) else 1)
+        # A second look can be worth a trial, but not while the first may be pending, nor while
+        # the model has yet to be tested elsewhere.
+        may_repeat = number >= _FIRST_TRIALS and all(r.state != "pending" for r in others)
+        is_idle = repeats > may_repeat
         return {} if is_idle or score[0] <= UNDEFINED or self._fails_near(scope, levels) else levels
 
     def _may_fail(self, best: Best) -> bool:

@@ -180,10 +180,9 @@ class Audits:
 
     def _as_drawn(self, name: str, record: Record) -> list[Value]:
         """The `_levels` in the domain of the time, or none if the plan was not drawn so."""
-        problems = self._ledger.problem, *(revision.before for revision in self._ledger.revisions)
-        domains = (problem.actions[name] for problem in problems if name in problem.actions)
-        draws = (self._levels(name, domain, record.number) for domain in domains)
-        return next((levels for levels in draws if levels[0] == record.plan[name]), [])
+        domain = self._ledger.problem_of(record.number).actions[name]
+        levels = self._levels(name, domain, record.number)
+        return levels if levels[0] == record.plan[name] else []
 
     def _levels(self, name: str, domain: Domain, number: int) -> list[Value]:
         """The level that is drawn for a trial, and then others that were just as likely."""

@@ -36,6 +36,7 @@ class Revised:
     past: Mapping[str, Value]
     scopes: Sequence[Scope]
     time: datetime
+    trials_before: int
 
 
 class Ledger:
@@ -142,6 +143,10 @@ class Ledger:
         changed = (r for r in self.revisions if r.before.formulas != r.after.formulas)
         return {name for revision in changed for name in revision.before.formulas}
 
+    def problem_of(self, number: int) -> Problem:
+        """That under which a trial was asked for."""
+        return next((r.before for r in self.revisions if number < r.trials_before), self.problem)
+
     def observations_for(self, problem: Problem) -> Mapping[str, Sequence[Value]]:
         first = self.revisions[0].before if self.revisions else self.problem
         return carried_observations(self.first_observations, first, problem)
@@ -215,7 +220,9 @@ class Ledger:
         self.history.replace_all([self.revised(r, entry) for r in records])
         self._past |= filled
         self.budget.revise(problem)
-        self.revisions.append(Revised(self.problem, problem, entry.past, entry.scopes, entry.time))
+        self.revisions.append(
+            Revised(self.problem, problem, entry.past, entry.scopes, entry.time, len(records))
+        )
         self.problem, self._stages = problem, {}
         self.observations = self.observations_for(problem)
         self._start_over()

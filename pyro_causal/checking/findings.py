@@ -51,6 +51,12 @@ class Finding:
         edges = (_line(Link(*pair, True)) for pair in self.edges)
         return (*edges, *(_line(Link(*pair, False)) for pair in self.confounded))
 
+    def is_explained_by(self, graph: CausalGraph) -> bool:
+        """Whether it has any of the links."""
+        hidden = {*map(frozenset, graph.confounded)}
+        has_hidden = any(frozenset(pair) in hidden for pair in self.confounded)
+        return has_hidden or not {*graph.edges}.isdisjoint(self.edges)
+
     def added_to(self, graph: CausalGraph) -> CausalGraph:
         return CausalGraph(
             graph.edges + self.edges, graph.confounded + self.confounded, graph.nodes

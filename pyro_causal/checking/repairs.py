@@ -86,9 +86,9 @@ class Repairs:
 
     def _check(self, graph: CausalGraph, trials: Sequence[Record], level: float) -> list[Repair]:
         repairs = []
-        for finding in effects_of(
-            self._probe(graph, trials) if self._probe else {}, _LEVEL_OF_PROBES
-        ):
+        # One at a time, since the edges of one finding may rule out those of another.
+        while self._probe and (found := effects_of(self._probe(graph, trials), _LEVEL_OF_PROBES)):
+            finding = min(found, key=lambda finding: finding.p)
             graph = finding.added_to(graph)
             repairs.append(Repair(len(trials), finding, graph))
         sample = Sample.of(graph.nodes, self._observations, trials)

@@ -150,8 +150,8 @@ def _untested(edges: Sequence[Pair]) -> str:
     lines = and_list((f'"{cause} -> {effect}"' for cause, effect in edges), _MOST_FINDINGS)
     return (
         f"The graph lacks {lines}, which these data cannot test: a hidden common cause would "
-        "explain any association, and no trial has set the action. If you are unsure of such an "
-        "edge, add it with revise."
+        "explain any association, and too few trials have set the action. If you are unsure of "
+        "such an edge, add it with revise."
     )
 
 

@@ -1,6 +1,7 @@
 """The trials that test the graph: what each one sets, and what those that set something show."""
 
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,6 +21,7 @@ from pyro_causal.problem.safeguards import Safeguards
 from pyro_causal.problem.streams import Purpose, stream
 from pyro_causal.problem.values import Value, is_usable
 from pyro_causal.study.ledger import Ledger
+from pyro_causal.study.reading import Reader
 
 if TYPE_CHECKING:
     from pyro_causal.checking.examination import Probed
@@ -29,8 +31,8 @@ _MOST_SET, _MOST_GIVEN, _MOST_PROBES, _MOST_INDICATORS = 4, 6, 100, 3
 _SUSPECT = 0.1
 # Evenly spaced, so that an action with few levels has each of them equally often.
 _ALTERNATIVES = 24
-# In standard deviations. Values further out are drawn in.
-_TAIL = 3.0
+# Fewer trials than this seldom show even a strong effect.
+_FEWEST_TRIALS = 5
 
 
 class _Probe(NamedTuple):
@@ -51,8 +53,9 @@ class Audits:
     def __init__(self, problem: Problem, ledger: Ledger, seed: int, safeguards: Safeguards) -> None:
         """The `problem` is the ledger's, or one that it is about to be revised to."""
         self._problem, self._ledger, self._seed = problem, ledger, seed
-        is_present, self._safeguards = problem is ledger.problem, safeguards
-        self.observations = ledger.observations if is_present else ledger.observations_for(problem)
+        self._safeguards, self._reader = safeguards, Reader(problem)
+        is_first = problem is ledger.problem and not ledger.revisions
+        self.observations = ledger.observations if is_first else ledger.columns_for(problem)
         rows = Background(self.observations).rows
         self._may_probe = safeguards.audit > 0 and rows >= _ENOUGH_OBSERVED
 
@@ -84,15 +87,34 @@ class Audits:
         return found
 
     def unprobed(self, graph: CausalGraph, trials: Sequence[Record]) -> list[Pair]:
-        """The edges that only a probe can test, of the actions that none of the trials set."""
-        tried = NOTHING.union(*{trial.scope for trial in trials})
-        return [edge for edge in self._untested(graph) if edge[0] not in tried]
+        """The edges that only a probe can test, of the actions that few of the trials set."""
+        tried = Counter(name for trial in trials for name in trial.scope)
+        return [edge for edge in self._untested(graph) if tried[edge[0]] < _FEWEST_TRIALS]
+
+    def doubts(self) -> Iterator[str]:
+        """Of a pending probe that keeps several later ones from counting."""
+        probes = [r for r in self._ledger.usable.records if r.scope and self._is_probe(r)]
+        if first := next((probe for probe in probes if probe.state == "pending"), None):
+            later = sum(p.state == "complete" and p.number > first.number for p in probes)
+            if later >= _FEWEST_TRIALS:
+                yield (
+                    f"Trial {first.number} is a probe of the graph, and while it is pending the "
+                    f"{later} complete probes after it do not count. Tell it, or fail it."
+                )
+
+    def _is_probe(self, record: Record) -> bool:
+        is_asked = record.number in self._ledger.asked
+        return self._may_probe and is_asked and self._safeguards.audits(record.number)
 
     def lost(self) -> list[int]:
-        """The audits that will give no outcome, and that the tests therefore do not wait for."""
-        unfinished = self._ledger.usable.unfinished() if self._may_probe else ()
-        numbers = (record.number for record in unfinished if record.state != "pending")
-        return sorted(filter(self._safeguards.audits, numbers))
+        """The probes that the tests do not wait for, as they were given up.
+
+        One that got its outcome after all stays so, or earlier repairs would wait for it again.
+        """
+        ledger = self._ledger
+        records = (*ledger.usable.unfinished(), *(change.old for change in ledger.amendments))
+        given_up = (record for record in records if record.state not in ("pending", "complete"))
+        return sorted({record.number for record in given_up if self._is_probe(record)})
 
     def p_values(self, graph: CausalGraph, trials: Sequence[Record]) -> "Probed":
         """For the edges that probes have tested. They allow for each other, and for every look."""
@@ -114,7 +136,7 @@ class Audits:
         """
         told, lost, found = {t.number: t for t in trials}, self.lost(), list[_Probe]()
         for asked in self._ledger.history.records:
-            if edge[0] not in asked.plan or not self._safeguards.audits(asked.number):
+            if edge[0] not in asked.plan or not self._is_probe(asked):
                 continue
             names = frozenset(asked.scope.keys() & diagram.parents.keys())
             levels = self._as_drawn(edge[0], asked)
@@ -149,25 +171,29 @@ class Audits:
         seen, outcomes = scores(outcome, [probe.values[outcome] for probe in probes])
         # A label has an indicator for each level.
         pairs = list(zip(seen.T, outcomes.T, strict=True))[:_MOST_INDICATORS]
-        return len(pairs) * min(p_of_no_effect(inputs, old, cases, new) for old, new in pairs)
+        # A revision withholds the probes whose levels it cannot read, so those are no alternatives.
+        is_kept = np.array([[self._reader.can_set(action, x) for x in p.levels] for p in probes])
+        is_kept[:, 0] = True
+        found = (p_of_no_effect(inputs, old, cases, new, is_kept) for old, new in pairs)
+        return len(pairs) * min(found)
 
     def _detours(
         self, diagram: Diagram, edge: Pair, probes: Sequence[_Probe], trials: Sequence[Record]
     ) -> list[Pair]:
         """The other edges by which the action may act, and that no observation can test either.
 
-        One into a context would forbid a policy to read it, so the probes must speak for that.
+        One on the way to a context would forbid a policy to read it, so it needs evidence.
         """
         (action, outcome), problem = edge, self._problem
         scopes = {trial.scope for trial in trials}
         earlier = NOTHING.union(*(diagram.under(scope).ancestors([action]) for scope in scopes))
         between = diagram.cut(probes[0].names).ancestors([outcome]) - probes[0].names - earlier
+        read = diagram.ancestors(problem.contexts)
         return [
             (action, name)
             for name in in_order(between - {outcome, *problem.formulas})
             if _is_excused(diagram, action, name)
-            if name not in problem.contexts
-            or self._p_value(diagram, (action, name), probes) < _SUSPECT
+            if name not in read or self._p_value(diagram, (action, name), probes) < _SUSPECT
         ]
 
     def _beside(self, diagram: Diagram, edge: Pair, first: _Probe) -> list[str]:
@@ -229,7 +255,6 @@ def _scores(
     is_read = [_is_plain(value) and encoder.accepts(value) for value in values]
     scores = np.zeros((len(values), encoder.width))
     scores[is_read] = encoder.encode([v for v, read in zip(values, is_read, strict=True) if read])
-    scores = _TAIL * np.arcsinh(scores / _TAIL)
     return scores[: len(observed)], scores[len(observed) :]
 
 

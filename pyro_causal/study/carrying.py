@@ -110,7 +110,7 @@ class Carrier:
             # mechanisms, and is not mistaken for one that left them alone.
             scope = Scope({n: () if n in freed else seen | freed for n, seen in scope.items()})
         elif is_complete:
-            held = [name for name in self._uncaused if self._can_be_set(name, values.get(name))]
+            held = [name for name in self._uncaused if reader.can_set(name, values.get(name))]
             scope = widened(scope, values, self._scopes, held)
         if diagram_allowing(scope, self._problem) is None:
             return None
@@ -130,11 +130,6 @@ class Carrier:
             reader.remember(values, contexts_of(scope))
         return replace(record, scope=scope, values=values, plan=plan, errors=errors)
 
-    def _can_be_set(self, name: str, value: Value) -> bool:
-        with suppress(CausalError):
-            return self._reader.input(name, value, [name]) is not None
-        return False
-
     def _context(self, name: str, value: Value) -> Value:
         """Nothing checked a value while it was no context. One that does not fit is a gap."""
         with suppress(CausalError):
@@ -145,10 +140,7 @@ class Carrier:
 def carried_observations(
     columns: Mapping[str, Sequence[Value]], first: Problem, problem: Problem
 ) -> dict[str, Sequence[Value]]:
-    """Of the columns that were read for the `first` problem, those that still fit.
-
-    A cause without one is hidden, but an outcome needs its own.
-    """
+    """Of the columns that were read for the `first` problem, those that still fit."""
     labelled, numeric = text_choices(problem.actions), {*problem.actions, *problem.constraints}
 
     def fits(name: str) -> bool:
@@ -162,4 +154,4 @@ def carried_observations(
         news = [row | recomputed(row, first, problem) for row in rows]
         kept |= {name: [row.get(name) for row in news] for name in problem.formulas}
         kept = {name: column for name, column in kept.items() if any(map(is_usable, column))}
-    return kept if kept.keys() >= {problem.target, *problem.constraints} else {}
+    return kept

@@ -148,6 +148,12 @@ class Ledger:
         return next((r.before for r in self.revisions if number < r.trials_before), self.problem)
 
     def observations_for(self, problem: Problem) -> Mapping[str, Sequence[Value]]:
+        """For a search. A cause without a column is hidden, but an outcome needs its own."""
+        columns = self.columns_for(problem)
+        return columns if columns.keys() >= {problem.target, *problem.constraints} else {}
+
+    def columns_for(self, problem: Problem) -> Mapping[str, Sequence[Value]]:
+        """The observations that still fit, which can test a graph whatever they lack."""
         first = self.revisions[0].before if self.revisions else self.problem
         return carried_observations(self.first_observations, first, problem)
 

@@ -41,7 +41,7 @@ from pyro_causal.study.oddities import (
 )
 from pyro_causal.study.reading import Reader
 from pyro_causal.study.screening import Screen, Screened, warnings_of
-from pyro_causal.study.working_graph import WorkingGraph, repair_words
+from pyro_causal.study.working_graph import WorkingGraph
 
 if TYPE_CHECKING:
     from pyro_causal.checking.examination import Examination
@@ -354,11 +354,12 @@ class Loop:
         return records
 
     def warn_of_repairs(self, known: Sequence["Repair"] = ()) -> None:
-        """Of those that add something to the `known` ones, so that each is said once."""
-        said = {line for repair in known for line in repair.finding.lines}
-        for repair in self.repairs:
-            if not said.issuperset(repair.finding.lines):
-                warn(repair_words(repair))
+        for change in self.working.changes(known, self.ledger.usable.completed):
+            warn(change)
+
+    def warn_of_probes(self) -> None:
+        for doubt in self.working.audits.doubts():
+            warn(doubt)
 
     def warn_of(
         self, records: Sequence[Record], known: Collection[tuple[int, str, bool]] = ()

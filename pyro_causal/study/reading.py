@@ -104,6 +104,11 @@ class Reader:
     def input(self, name: str, value: Value, actions: Collection[str]) -> Value:
         return self._action(name, value) if name in actions else self.context(name, value)
 
+    def can_set(self, name: str, value: Value) -> bool:
+        with suppress(CausalError):
+            return self._action(name, value) is not None
+        return False
+
     def context(self, name: str, reported: object) -> Value:
         return read_context(name, reported, self.kinds)
 

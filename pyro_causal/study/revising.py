@@ -191,5 +191,5 @@ def _of_idle_data(ledger: Ledger, scopes: Sequence[Scope]) -> Iterator[str]:
     if ledger.first_observations and not ledger.observations:
         yield (
             f"The observations lack one of {listing([problem.target, *problem.constraints])}, so "
-            "they are set aside while the problem needs that."
+            "they are set aside while the problem needs that, except to test the graph."
         )

@@ -337,6 +337,7 @@ class BaseStudy:
         """
         loop, ledger = self._loop, self._loop.latest
         loop.warn_of([])
+        loop.warn_of_probes()
         if ledger.observations and not ledger.screened.completed:
             return self._advised(loop.advice)
         found = self._searched()
@@ -461,6 +462,7 @@ class BaseStudy:
         from pyro_causal.checking.findings import FALSE_ALARMS, MOST_FINDINGS, findings_of, frame_of
 
         self._loop.journal.catch_up()
+        self._loop.warn_of_probes()
         return frame_of(findings_of(self._loop.examination(), FALSE_ALARMS, MOST_FINDINGS))
 
     def graph_weights(self) -> list[float]:

@@ -162,7 +162,7 @@ class StudyView:
 
     @property
     def untested_edges(self) -> list[Pair]:
-        """Those that the working graph lacks, and that no trial so far could have shown."""
+        """Those that the working graph lacks, and that the trials so far could hardly show."""
         return self._loop.working.audits.unprobed(self._loop.working_problem.graph, self.completed)
 
     @property

@@ -1,6 +1,6 @@
 """The graph that a study goes by: its problem's, as repaired, or the likeliest of several."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from pyro_causal.checks import listing
@@ -22,7 +22,7 @@ class WorkingGraph:
 
     def __init__(self, problem: Problem, ledger: Ledger, seed: int, safeguards: Safeguards) -> None:
         self.problem, self.audits = problem, Audits(problem, ledger, seed, safeguards)
-        self._observations = self.audits.observations
+        self._observations, self._ledger = self.audits.observations, ledger
         self._may_repair = safeguards.repair and len(problem.graphs) == 1
         self._widened = {problem.graph: problem}
         self._weighed: tuple[list[Record], list[float]] | None = None
@@ -63,7 +63,7 @@ class WorkingGraph:
         if self._weighed is None or self._weighed[0] != list(trials):
             from pyro_causal.mechanisms.evidence import graph_weights
 
-            observed = Background(self._observations).records
+            observed = Background(self._ledger.observations).records
             self._weighed = list(trials), graph_weights(graphs, observed, trials)
         return list(self._weighed[1])
 
@@ -78,6 +78,22 @@ class WorkingGraph:
         problem, probed = self.problem, self.audits.p_values(graph, history.completed)
         rows = self._observations, history.records
         return examined(graph, *rows, problem.target, problem.formulas, probed)
+
+    def changes(self, known: Sequence["Repair"], trials: Sequence[Record]) -> Iterator[str]:
+        """In words, how the repairs now differ from the `known` ones. So each is said once."""
+        said = {line for repair in known for line in repair.finding.lines}
+        for repair in self.repairs(trials):
+            if not said.issuperset(repair.finding.lines):
+                yield repair_words(repair)
+        graphs = (*self.problem.graphs, self.problems(trials)[-1].graph)
+        for finding in (repair.finding for repair in known):
+            is_kept = any(finding.is_explained_by(graph) for graph in graphs)
+            if not is_kept and {*finding.variables} <= {*self.problem.graph.nodes}:
+                yield (
+                    f"The study no longer searches as if the graph had {listing(finding.lines)}, "
+                    "as it does not make that repair from the present problem and data. If you "
+                    "still believe in it, add it to the graph with revise."
+                )
 
 
 def repair_words(repair: "Repair", is_explained: bool = False) -> str:

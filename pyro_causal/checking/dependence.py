@@ -7,6 +7,7 @@ variables that the given ones determine, give no evidence rather than false evid
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -28,6 +29,8 @@ _SHARES = (0.5, 0.2, 0.3)
 _SHARE_OF_SPREAD = 0.2
 # Where the given variables leave less of a term than this, the rest is the regression's own error.
 _LEAST_REMAINDER = 0.003
+# How far a row may lie from those that it is compared with, in widths of the natural range.
+_REACH = 2.5
 
 # Terms for the regression, as three ever larger sets of columns.
 Terms = tuple[np.ndarray, tuple[int, int, int]]
@@ -43,8 +46,54 @@ def p_values(
         with_spread: Also test whether another variable changes the spread, and not the mean.
     """
     name, given, regimes = claims[0][:3]
+    exact = (sample.columns[cause].exact for cause in given)
+    usable = np.all([np.isin(sample.regimes, regimes), sample.columns[name].known, *exact], 0)
+    groups = defaultdict(list)
+    for claim in claims:
+        near = _comparable(sample, claim, usable) if claim.is_invariance else usable
+        groups[near.tobytes()].append(claim)
+    found = {}
+    for near, group in groups.items():
+        found |= _p_values(sample, group, np.frombuffer(near, bool), blocks, with_spread)
+    return found
+
+
+def _comparable(sample: Sample, claim: Claim, usable: np.ndarray) -> np.ndarray:
+    """The rows that are not far from all those on the other side of an invariance.
+
+    One kernel cannot follow a curve on two scales, and its misfit would be blamed on the setting.
+    """
+    is_set, near = _is_set(sample, claim), usable.copy()
+    sides = usable & is_set, usable & ~is_set
+    if not all(side.any() for side in sides):
+        return usable
+    sizes = np.array([len(scope) for scope in sample.scopes])[sample.regimes]
+    plainest = usable & (sizes == sizes[usable].min())
+    for column in (sample.columns[cause] for cause in claim.given):
+        if _is_coded(column, usable):
+            continue
+        # Scaled down, so that no difference overflows.
+        values = column.values / (4 * _REACH)
+        reach = _REACH * (np.ptp(_bulk(values[plainest])) or np.ptp(values[plainest]))
+        for side, other in (sides, sides[::-1]):
+            low, high = _bulk(values[other])
+            near &= ~side | ((low - reach <= values) & (values <= high + reach))
+    return near
+
+
+def _bulk(values: np.ndarray) -> np.ndarray:
+    return np.quantile(values, [0.05, 0.95], method="nearest")
+
+
+def _is_set(sample: Sample, claim: Claim) -> np.ndarray:
+    return np.asarray(np.array([claim.others[0] in s for s in sample.scopes])[sample.regimes])
+
+
+def _p_values(
+    sample: Sample, claims: Sequence[Claim], usable: np.ndarray, blocks: int, with_spread: bool
+) -> dict[Claim, float]:
+    name, given, regimes = claims[0][:3]
     own, causes = sample.columns[name], [sample.columns[cause] for cause in given]
-    usable = np.all([np.isin(sample.regimes, regimes), own.known, *(c.exact for c in causes)], 0)
     if len(given) > MOST_GIVEN or usable.sum() < FEWEST_ROWS + _ROWS_PER_GIVEN * len(given):
         return {}
     rows = sample.spread_over(usable, blocks * BLOCK)
@@ -73,8 +122,7 @@ def _terms(
     slopes = np.hstack([nothing, *(block[:, :_MOST_OUTPUTS] for block in inputs)])
     bends = np.hstack([nothing, *(block**2 for block in inputs if block.shape[1] == 1)])
     for claim in claims:
-        is_set = np.array([claim.others[0] in scope for scope in sample.scopes])
-        is_set = is_set[sample.regimes[rows], None]
+        is_set = _is_set(sample, claim)[rows, None]
         is_mixed = min(is_set.sum(), (~is_set).sum()) >= _FEWEST_IN_CONTRAST
         if claim.is_invariance:
             if is_mixed:

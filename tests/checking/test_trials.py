@@ -55,6 +55,18 @@ def test_trials_show_a_confounder_that_observations_cannot():
     assert findings(RIGHT, observations, trials) == []
 
 
+@pytest.mark.parametrize(("highest", "hidden"), [(100, 0.0), (6, 0.5)])
+def test_trials_far_beyond_the_observed_levels_are_no_evidence_of_a_confounder(highest, hidden):
+    for rng in map(np.random.default_rng, range(4)):
+        need, noise = rng.normal(size=(2, 320))
+        dose = np.r_[1 + 0.3 * need[:200], rng.uniform(0, highest, 120)]
+        response = 3 * np.sin(dose) + hidden * need + 0.3 * noise
+        observations = {"X": dose[:200].tolist(), "Y": response[:200].tolist()}
+        trials = recorded(pc.Scope({"X": []}), {"X": dose[200:], "Y": response[200:]})
+        found = findings(pc.read_graph("X -> Y"), observations, trials)
+        assert [finding.lines for finding in found] == [("X <-> Y",)] * (hidden > 0)
+
+
 @pytest.mark.parametrize(("observed", "trials", "audit"), [(200, 120, 0), (0, 300, 10)])
 def test_the_confounder_is_repaired(observed, trials, audit):
     studies = (study(seed, observed, trials, audit) for seed in range(4))

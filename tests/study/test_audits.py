@@ -1,10 +1,14 @@
 """Audits that set an action at random, to test an edge beside a hidden cause."""
 
+import copy
+import warnings
+
 import numpy as np
 import pytest
 
 import pyro_causal as pc
 from pyro_causal.checking.betting import p_of_no_effect
+from pyro_causal.checking.repairs import Repairs
 from pyro_causal.report.page import write_report
 from pyro_causal.study.view import view_of
 from tests.study.test_wrong_graphs import UNIT, run, table_of
@@ -39,9 +43,9 @@ def test_probes_find_the_edge_and_the_search_then_uses_it(tmp_path):
     assert study.recommend().act()["X"] > 1.5
     assert study.check_graph()["remedy"].tolist() == ['Add "X -> Y" (an edge) to the graph.']
     assert pc.Study.load(tmp_path / "study.db").scopes == study.scopes
-    warnings = write_report(study, tmp_path / "report.html").warnings
-    assert sum("contradict the graph" in warning for warning in warnings) == 1
-    assert sum("also had 'X -> Y'" in warning for warning in warnings) == 1
+    shown = write_report(study, tmp_path / "report.html").warnings
+    assert sum("contradict the graph" in warning for warning in shown) == 1
+    assert sum("also had 'X -> Y'" in warning for warning in shown) == 1
 
 
 def test_an_association_that_is_no_effect_is_left_be():
@@ -82,16 +86,25 @@ def test_a_probe_that_fails_holds_up_the_others_no_longer(tmp_path):
     study = study_of(1.0, storage=tmp_path / "study.db")
     _, lost, *rest = study.ask_many(22)
     told(study, rest, system(1.0))
+    for look in (study.check_graph, study.recommend):
+        with pytest.warns(pc.CausalWarning, match="Trial 1 is a probe.*10 complete probes"):
+            look()
     with pytest.warns(pc.CausalWarning, match="X -> Y"):
         study.fail(lost)
+    # Nor does its late outcome, which would come after the repair's checkpoint.
+    study.correct(lost, {"X": 1.0, "B": 0.0, "Y": 1.0})
     assert pc.Study.load(tmp_path / "study.db").scopes == study.scopes
     assert any("X" in scope for scope in study.scopes)
 
 
-@pytest.mark.filterwarnings("ignore:The data contradict", "ignore:Left alone")
+@pytest.mark.filterwarnings("ignore::pyro_causal.CausalWarning")
 @pytest.mark.parametrize(
     "change",
-    [{"costs": {"B": 2}}, {"rules": ["X <= 1.9"]}, {"actions": {"X": pc.Real(-2, 9), "B": UNIT}}],
+    [
+        {"rules": ["X <= 1.9"]},
+        {"actions": {"X": pc.Real(-2, 9), "B": UNIT}},
+        {"graph": pc.read_graph(f"{GRAPH}; C -> Y; B -> W"), "constraints": {"W": (None, 5)}},
+    ],
 )
 def test_a_revision_keeps_what_probes_have_shown(change):
     def unit(levels, rng):
@@ -103,24 +116,56 @@ def test_a_revision_keeps_what_probes_have_shown(change):
     for _ in range(20):
         trial = study.ask()
         study.tell(trial, unit(trial.act({"C": 0.0}), np.random.default_rng(trial.number)))
-    study.revise(pc.Problem(graph, **settings | change))
+    study.revise(pc.Problem(change.pop("graph", graph), **settings | change))
     assert [repair.finding.lines for repair in view_of(study).repairs] == [("X -> Y",)]
 
 
-@pytest.mark.parametrize("contexts", [[], ["M"]])
-@pytest.mark.parametrize("is_mediated", [True, False])
+@pytest.mark.filterwarnings("ignore::pyro_causal.CausalWarning")
+def test_a_repair_that_is_lost_is_named_unless_the_graph_now_has_it():
+    study = study_of(1.0)
+    told(study, study.ask_many(20), system(1.0))
+
+    def losses(graph):
+        revised = copy.deepcopy(study)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            revised.revise(pc.Problem(graph, "Y", study.problem.actions, "maximize", contexts=[]))
+        return sum("no longer searches as if the graph had 'X -> Y'" in str(w) for w in said)
+
+    assert losses([pc.read_graph(GRAPH), pc.read_graph(f"{GRAPH}; B -> X")]) == 1
+    assert losses(pc.read_graph(f"{GRAPH}; X -> Y")) == 0
+
+
+def test_two_findings_of_one_checkpoint_make_no_cycle():
+    def probe(graph, _):
+        open_edges = [(a, b) for a, b in ("AB", "BA") if (a, "Y") not in graph.edges]
+        return {((a, "Y"), *[(a, b)] * ((b, a) not in graph.edges)): 0.001 for a, b in open_edges}
+
+    graph = pc.read_graph("A <-> Y; B <-> Y; A <-> B")
+    repaired = Repairs(graph, {}, probe=probe).graph([])
+    assert {*repaired.edges} == {("A", "Y"), ("A", "B"), ("B", "Y")}
+
+
+@pytest.mark.parametrize(
+    ("contexts", "is_mediated"), [([], False), (["M"], True), (["M"], False), (["C"], False)]
+)
 def test_an_effect_may_run_through_a_confounded_mediator(contexts, is_mediated):
     def unit(levels, rng):
         need, habit = rng.normal(size=2)
         x = levels.get("X", np.clip(need + rng.normal(0, 0.7), -2, 2))
         m = 2 * x * is_mediated + 0.3 * need + habit / 2
-        return {"X": x, "M": m, "Y": m + habit / 2 + 2 * x * (not is_mediated)}
+        return {
+            "X": x,
+            "M": m,
+            "C": m + rng.normal(),
+            "Y": m + habit / 2 + 2 * x * (not is_mediated),
+        }
 
-    graph = pc.read_graph("X <-> M; M <-> Y; M -> Y")
+    graph = pc.read_graph("X <-> M; M <-> Y; M -> Y; M -> C")
     problem = pc.Problem(graph, "Y", {"X": UNIT}, "maximize", contexts=contexts)
     study = pc.Study(problem, seed=0, observations=table_of(unit), audit=0.5, repair=False)
     (edges,) = probed(run(study, unit, 40))
-    # An edge into a context would forbid reading it, so it needs evidence of its own.
+    # An edge towards a context would forbid reading it, so it needs evidence of its own.
     assert edges == (("X", "Y"), ("X", "M"))[: 1 + (is_mediated or not contexts)]
 
 
@@ -147,23 +192,22 @@ def test_a_probe_keeps_within_the_budget():
 
 
 def test_the_report_names_an_edge_that_nothing_has_tested(tmp_path):
-    def page(audit, **options):
-        write_report(
-            run(study_of(audit=audit, **options), system(0.0), 4), tmp_path / "report.html"
-        )
+    def page(audit, trials=4, **options):
+        study = study_of(audit=audit, **options)
+        write_report(told(study, study.ask_many(trials), system(0.0)), tmp_path / "report.html")
         return (tmp_path / "report.html").read_text()
 
     assert "X -&gt; Y&#34;, which these data cannot test" in page(0.0)
-    assert "cannot test" not in page(0.5)
-    assert "cannot test" in page(0.5, rules=["X <= 1.5"])
+    assert "cannot test" not in page(0.5, 10)
+    assert "cannot test" in page(0.5)
 
 
-def bet(seed, effect, trials=25, wild=0.0):
+def bet(seed, effect, trials=25, wild=0.0, shift=0.0):
     """The observations promise an effect of 1, and the noise has no variance."""
     rng = np.random.default_rng(seed)
     observed = rng.uniform(-2, 2, (40, 1))
     tried = (rng.uniform(0, 4, (trials, 1)) + np.arange(8) / 2) % 4 - 2
-    outcomes = effect * tried[:, 0] + 0.3 * rng.standard_t(2, trials)
+    outcomes = shift + effect * tried[:, 0] + 0.3 * rng.standard_t(2, trials)
     outcomes[0] += wild
     return p_of_no_effect([observed], observed[:, 0], [tried[..., None]], outcomes)
 
@@ -174,6 +218,20 @@ def test_the_bets_keep_their_level_and_find_an_effect_of_either_sign():
     assert (idle < 0.3).mean() <= 0.3
     assert max(bet(seed, effect) for seed in range(3) for effect in (1.0, -1.0)) < 0.01
     assert max(bet(seed, 1.0, 15, wild=100.0) for seed in range(3)) < 0.01
+
+
+def test_the_bets_follow_an_outcome_that_leaves_the_observed_range():
+    assert max(bet(seed, 1.0, shift=shift) for seed in range(3) for shift in (8, -1000)) < 0.02
+    assert np.mean([bet(seed, 0.0, 16, shift=8) < 0.1 for seed in range(40)]) <= 0.1
+
+
+def test_levels_that_no_trial_could_have_had_give_no_winnings():
+    rng = np.random.default_rng(0)
+    observed = rng.uniform(-2, 2, (40, 1))
+    tried = np.tile([[1.0], [-1.0]], (20, 1, 1))
+    data = [observed], observed[:, 0], [tried], rng.normal(1, 0.1, 20)
+    assert p_of_no_effect(*data) < 0.01
+    assert p_of_no_effect(*data, tried[..., 0] > 0) == pytest.approx(1)
 
 
 def test_one_trial_wins_at_most_the_odds_of_its_level():

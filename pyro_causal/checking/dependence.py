@@ -52,7 +52,7 @@ def p_values(
     for claim in claims:
         near = _comparable(sample, claim, usable) if claim.is_invariance else usable
         groups[near.tobytes()].append(claim)
-    found = {}
+    found: dict[Claim, float] = {}
     for near, group in groups.items():
         found |= _p_values(sample, group, np.frombuffer(near, bool), blocks, with_spread)
     return found

@@ -103,7 +103,7 @@ def test_a_probe_that_fails_holds_up_the_others_no_longer(tmp_path):
     [
         {"rules": ["X <= 1.9"]},
         {"actions": {"X": pc.Real(-2, 9), "B": UNIT}},
-        {"graph": pc.read_graph(f"{GRAPH}; C -> Y; B -> W"), "constraints": {"W": (None, 5)}},
+        {"system": pc.read_graph(f"{GRAPH}; C -> Y; B -> W"), "constraints": {"W": (None, 5)}},
     ],
 )
 def test_a_revision_keeps_what_probes_have_shown(change):
@@ -116,7 +116,7 @@ def test_a_revision_keeps_what_probes_have_shown(change):
     for _ in range(20):
         trial = study.ask()
         study.tell(trial, unit(trial.act({"C": 0.0}), np.random.default_rng(trial.number)))
-    study.revise(pc.Problem(change.pop("graph", graph), **settings | change))
+    study.revise(pc.Problem(**{"system": graph} | settings | change))
     assert [repair.finding.lines for repair in view_of(study).repairs] == [("X -> Y",)]
 
 
@@ -221,7 +221,7 @@ def test_the_bets_keep_their_level_and_find_an_effect_of_either_sign():
 
 
 def test_the_bets_follow_an_outcome_that_leaves_the_observed_range():
-    assert max(bet(seed, 1.0, shift=shift) for seed in range(3) for shift in (8, -1000)) < 0.02
+    assert max(bet(seed, 1.0, 32, shift=shift) for seed in range(3) for shift in (8, -1000)) < 0.02
     assert np.mean([bet(seed, 0.0, 16, shift=8) < 0.1 for seed in range(40)]) <= 0.1
 
 

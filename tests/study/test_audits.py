@@ -101,6 +101,7 @@ def test_a_probe_that_fails_holds_up_the_others_no_longer(tmp_path):
 @pytest.mark.parametrize(
     "change",
     [
+        {"costs": {"B": 2}},
         {"rules": ["X <= 1.9"]},
         {"actions": {"X": pc.Real(-2, 9), "B": UNIT}},
         {"system": pc.read_graph(f"{GRAPH}; C -> Y; B -> W"), "constraints": {"W": (None, 5)}},
@@ -200,6 +201,7 @@ def test_the_report_names_an_edge_that_nothing_has_tested(tmp_path):
     assert "X -&gt; Y&#34;, which these data cannot test" in page(0.0)
     assert "cannot test" not in page(0.5, 10)
     assert "cannot test" in page(0.5)
+    assert "cannot test" in page(0.5, 10, rules=["X <= 1.5"])
 
 
 def bet(seed, effect, trials=25, wild=0.0, shift=0.0):

@@ -55,11 +55,12 @@ def p_of_no_effect(
         gains = _gains(inputs, outcomes, means, is_possible)
         # Only earlier trials decide a bet's scale, so no later trial changes that bet.
         for start in (start for start in _REVIEWS if start < count):
-            own, is_stray = _rescaled(outcomes, outcomes[:start])
-            own_inputs, are_stray = _rescaled(inputs, inputs[:start, 0])
+            end = 2 * start
+            own, is_stray = _rescaled(outcomes[:end], outcomes[:start])
+            own_inputs, are_stray = _rescaled(inputs[:end], inputs[:start, 0])
             if is_stray or are_stray.any():
-                again = _gains(own_inputs, own, means * ~is_stray, is_possible)
-                gains[start : 2 * start] = again[start : 2 * start]
+                again = _gains(own_inputs, own, means[:end] * ~is_stray, is_possible[:end])
+                gains[start:end] = again[start:]
     return float(np.exp(-gains.cumsum().max(initial=0.0)))
 
 

@@ -53,9 +53,7 @@ class Finding:
 
     def is_explained_by(self, graph: CausalGraph) -> bool:
         """Whether it has any of the links."""
-        hidden = {*map(frozenset, graph.confounded)}
-        has_hidden = any(frozenset(pair) in hidden for pair in self.confounded)
-        return has_hidden or not {*graph.edges}.isdisjoint(self.edges)
+        return bool({*graph.edges} & {*self.edges} or {*graph.confounded} & {*self.confounded})
 
     def added_to(self, graph: CausalGraph) -> CausalGraph:
         return CausalGraph(

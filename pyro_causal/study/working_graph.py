@@ -82,10 +82,11 @@ class WorkingGraph:
     def changes(self, known: Sequence["Repair"], trials: Sequence[Record]) -> Iterator[str]:
         """In words, how the repairs now differ from the `known` ones. So each is said once."""
         said = {line for repair in known for line in repair.finding.lines}
-        for repair in self.repairs(trials):
+        repairs = self.repairs(trials)
+        for repair in repairs:
             if not said.issuperset(repair.finding.lines):
                 yield repair_words(repair)
-        graphs = (*self.problem.graphs, self.problems(trials)[-1].graph)
+        graphs = (*self.problem.graphs, *(repair.graph for repair in repairs))
         for finding in (repair.finding for repair in known):
             is_kept = any(finding.is_explained_by(graph) for graph in graphs)
             if not is_kept and {*finding.variables} <= {*self.problem.graph.nodes}:
